@@ -17,6 +17,7 @@ from .settings import Settings
 from .system.checks import check_inputs, density_radius, plane_wave_count
 from .system.crystal import Crystal
 from .system.field_symmetry import Stars
+from .system.grid_orbits import GridOrbits
 from .system.kpoints import Mesh
 from .system.sphere import Sphere, miller_indices
 from .system.supercells import with_hidden_symmetry
@@ -106,11 +107,15 @@ class Model:
         return LocalPotential(box, self.sphere, potential, dtype)
 
     def exchange_correlation(self, density: Array, order: int) -> ExchangeCorrelation:
-        return ExchangeCorrelation(self.settings.xc, self.sphere, self.grid, density + self._core_density, order)
+        return ExchangeCorrelation(self.settings.xc, self.sphere, self._orbits, density + self._core_density, order)
+
+    @cached_property
+    def _orbits(self) -> GridOrbits:
+        return GridOrbits(self.crystal.lattice, self.grid, self.group)
 
     @cached_property
     def _core_density(self) -> Array:
-        return self.atoms.core.total().values
+        return self.stars.symmetrize(self.atoms.core.total().values)
 
 
 class AtomicFields:

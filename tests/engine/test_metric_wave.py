@@ -21,8 +21,9 @@ from aiida_longwave.engine.runtime.storage import StageData
 from aiida_longwave.engine.settings import Settings
 from aiida_longwave.engine.stages.ground_state import ground_state
 from aiida_longwave.engine.system.field_symmetry import Stars
+from aiida_longwave.engine.system.grid_orbits import GridOrbits
 from aiida_longwave.engine.system.sphere import Sphere
-from aiida_longwave.engine.system.symmetry import LittleGroup
+from aiida_longwave.engine.system.symmetry import LittleGroup, SpaceGroup
 from aiida_longwave.engine.terms.electrostatics import hartree_potential
 from aiida_longwave.engine.terms.spin import PAULI
 from aiida_longwave.engine.terms.xc import ExchangeCorrelation
@@ -39,12 +40,12 @@ SETTINGS = {
 
 def carried(field_at_q, field_at_rest):
     """M[f] = −i(G + q) f(G + q) + iG f(G)."""
-    return field_at_q.displaced(0)[0] - field_at_rest.displaced(0)[0]
+    return field_at_q.displaced(0) - field_at_rest.displaced(0)
 
 
 def kinetic_and_separable(projectors, states):
     kinetic = (projectors.momenta**2).sum(axis=0)[:, None] / 2
-    return kinetic * states + projectors.expand(projectors.project(states, 0, 0)[0][0], 0)[0]
+    return kinetic * states + projectors.expand(projectors.project(states, 0, 0)[0][0], 0)
 
 
 def carrier(start, end, states, q):
@@ -88,7 +89,7 @@ def nonvariational(model, ground, atoms, basis, xc):
     def local(fields, core):
         field, weights = (fields.core, xc.potential) if core else (fields.local, ground.arrays["density"])
         moved = -1j * (model.sphere if core else fields.sphere).vectors * weights
-        return np.array([fields.sphere.overlap(field.atom(atom).displaced(0)[0], moved) for atom in range(2)])
+        return np.array([fields.sphere.overlap(field.atom(atom).displaced(0), moved) for atom in range(2)])
 
     def halfway(index, q):
         waves = Basis(model.crystal, model.separable, 3.0, basis.points, q, fixed=True).pair(index)
@@ -160,7 +161,9 @@ def test_gga_terms_equal_the_laboratory_frame(crooked, pseudos):
     rest, density = model.sphere, np.where(model.sphere.lengths < 1.2, 0.002 * model.sphere.phases[0], 0)
     density[0] = 0.06
     sphere = Sphere(model.crystal, rest.miller, np.array([0.2, -0.1, 0.3]))
-    xc = ExchangeCorrelation("pbe", rest, (36, 36, 36), density, 2)
+    xc = ExchangeCorrelation(
+        "pbe", rest, GridOrbits(rest.crystal.lattice, (36, 36, 36), SpaceGroup.trivial(1)), density, 2
+    )
     wave = MetricWave(model, AtomicFields(sphere, model.pseudos), density, xc)
     for beta, fields in enumerate(wave.fields()):
         moving = xc.respond(sphere, -1j * sphere.q[beta] * density, fields.xc_gradient).potential + fields.xc_potential

@@ -8,7 +8,7 @@ from scipy.special import eval_legendre, spherical_jn
 from aiida_longwave.engine.kernels import hamiltonian
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
-from aiida_longwave.engine.perturbations.wavevector import curvature, velocity
+from aiida_longwave.engine.perturbations.wavevector import curvature, curvature_between, velocity
 from aiida_longwave.engine.pseudo.radial import RadialTable
 from aiida_longwave.engine.response.isolated_atom import charge_second_moment
 from aiida_longwave.engine.settings import Settings
@@ -111,13 +111,15 @@ def test_k_derivatives_of_the_hamiltonian(model):
 
     def at(shift):
         projectors = model.separable.projectors(waves.miller, waves.momenta + shift[:, None], 2, complex)
-        separable = projectors.expand(projectors.project(states, 0, 0)[0][0], 0)[0]
+        separable = projectors.expand(projectors.project(states, 0, 0)[0][0], 0)
         value = (projectors.momenta**2).sum(axis=0)[:, None] / 2 * states + separable
         return value, velocity(projectors, states), curvature(projectors, states)
 
     for order in range(2):
         difference = (at(step)[order] - at(-step)[order]) / 2
         assert_allclose(np.tensordot(step, at(0 * step)[order + 1], 1), difference, atol=1e-13)
+    projectors = waves.projectors(2, complex)
+    assert_allclose(curvature_between(projectors, states), states.conj().T @ curvature(projectors, states), atol=1e-10)
 
 
 def test_a_mesh_is_completed_under_the_point_group(pseudos):

@@ -1,5 +1,6 @@
 """The top of the valence bands and the bottom of the conduction bands, anywhere in the zone."""
 
+from collections.abc import Mapping
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -15,9 +16,10 @@ from ..system.kpoints import band_edge_probes
 from ..system.vacuum import Vacuum
 from .eigenstates import solve_bands
 from .gap import EDGE_ACCURACY, SAMPLE_ACCURACY, gap_between, require_gap
-from .valley import EDGES, Valley
+from .valley import EDGES, Guess, Valley
 
 _MOST_VALLEYS = 3
+_CLOSE_BANDS = 4  # below the gap, which a sample converges
 _RIVAL_ENERGY = 0.02  # Ha; a sample this close to the best one may lie in a deeper valley
 _SAME_VALLEY = 0.17  # 1/bohr
 _NEIGHBOURS = np.array(list(product((0, -1, 1), repeat=3)))
@@ -28,6 +30,7 @@ class BandEdges(NamedTuple):
 
     energies: Array
     points: Array
+    guesses: list[Guess]
     applications: int
 
 
@@ -45,10 +48,11 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     basis = Basis(model.crystal, model.separable, model.settings.ecut, probes)
     box = context.coarsened(basis.box, SAMPLE_ACCURACY / 10)
     basis.keep, local = False, LocalPotential(box, model.sphere, potential, np.complex64)
+    rough = model.bands - _CLOSE_BANDS * model.components
 
     def sample(index: int) -> Sums:
         hamiltonian = Hamiltonian(basis[index - known], local, runtime.spread)
-        pairs = solve_bands(hamiltonian, model.bands, None, SAMPLE_ACCURACY, SAMPLE_ACCURACY)
+        pairs = solve_bands(hamiltonian, model.bands, None, SAMPLE_ACCURACY, SAMPLE_ACCURACY, rough=rough)
         probed["bands", index] = pairs.vectors
         return {"edges": [(index, pairs.values[model.bands - 1 : model.bands + 1])], "applications": pairs.applications}
 
@@ -61,10 +65,11 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     def descend(task: tuple[int, int]) -> Sums:
         side, index = task
         valley = Valley(context, potential, EDGES[side], bound, EDGE_ACCURACY)
-        guess = (context.data.states if index < known else probed).get(("bands", index))
+        states, waves = (context.data.states, model.basis[index]) if index < known else (probed, basis[index - known])
+        guess = Guess(states["bands", index], waves.miller)
         to_beat = np.inf if index == starts[side][0] else signed[:, side].min()
         end = valley.descend(valley.centred_at(points[index], guess), to_beat)
-        found = side, valley.sign * float(end.energies[valley.band]), index, end.waves.k
+        found = side, valley.sign * float(end.energies[valley.band]), index, end.waves.k, end.guess
         return {"ends": [found], "applications": valley.applications}
 
     def is_mine(side: int, index: int) -> bool:
@@ -77,7 +82,24 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     probed.clear()
     top, bottom = (min(end for end in ends["ends"] if end[0] == side) for side in (0, 1))
     applications = sampled["applications"] + ends["applications"]
-    return BandEdges(np.array([-top[1], bottom[1]]), np.array([top[3], bottom[3]]), applications)
+    return BandEdges(np.array([-top[1], bottom[1]]), np.array([top[3], bottom[3]]), [top[4], bottom[4]], applications)
+
+
+def keep_edges(edges: BandEdges, arrays: dict[str, Any]) -> None:
+    arrays["edge_points"] = edges.points
+    for edge, (states, miller) in zip(EDGES, edges.guesses, strict=True):
+        arrays.update({f"{edge}_states": states, f"{edge}_miller": miller})
+
+
+def kept_edges(context: Context, arrays: Mapping[str, Any]) -> list[tuple[Array, Guess | None]]:
+    """Where each edge is, and its rough states. A ground state of an earlier release may lack either."""
+    if "edge_points" not in arrays:
+        found = find_band_edges(context, arrays["potential"])
+        return list(zip(found.points, found.guesses, strict=True))
+    return [
+        (k, Guess(arrays[f"{edge}_states"], arrays[f"{edge}_miller"]) if f"{edge}_states" in arrays else None)
+        for edge, k in zip(EDGES, arrays["edge_points"], strict=True)
+    ]
 
 
 def described(model: Model, k: Array) -> dict[str, Any]:

@@ -9,6 +9,8 @@ from ..kernels.hamiltonian import Hamiltonian
 from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
 from ..solvers.davidson import Eigenpairs, lowest_eigenpairs
 
+_ROUGH_ACCURACY = 0.04
+
 
 def bands_with_spare(occupied: int) -> int:
     """A few empty bands give the gap, and keep the top of the valence band converging fast."""
@@ -22,15 +24,19 @@ def solve_bands(
     tolerance: float,
     spare_tolerance: float,
     operator: Operator | None = None,
+    rough: int = 0,
 ) -> Eigenpairs:
     """The tolerances are residual norms, of the occupied bands and of the first empty one.
 
-    `operator` is another way to apply the same Hamiltonian.
+    `operator` is another way to apply the same Hamiltonian. The lowest `rough` bands only make way for the others.
     """
     count = bands_with_spare(occupied)
     guess = first_guess(hamiltonian, count) if guess is None else guess.astype(hamiltonian.dtype)
+    if guess.shape[1] < count:
+        guess = np.hstack([guess, _noise(hamiltonian, count - guess.shape[1], 1).astype(guess.dtype)])
     tolerances = np.full(count, np.inf)
     tolerances[:occupied], tolerances[occupied] = tolerance, spare_tolerance
+    tolerances[: max(rough, 0)] = max(tolerance, _ROUGH_ACCURACY)
     tolerances[occupied + 1 :] = max(0.1, spare_tolerance)
     return lowest_eigenpairs(operator or hamiltonian, preconditioner(hamiltonian), guess, tolerances)
 
@@ -54,9 +60,7 @@ def first_guess(hamiltonian: Hamiltonian, count: int) -> Array:
     """
     size, kinetic = len(hamiltonian.kinetic), hamiltonian.kinetic[:, None]
     block = hamiltonian.lowest_block(20 + 6 * count // hamiltonian.waves.components)
-    noise = np.random.default_rng(0).standard_normal((size, 2 * count)).view(complex)
-    smooth = noise / (1 + kinetic**2)
-    smooth *= 0.03 / np.linalg.norm(smooth, axis=0)
+    smooth = 0.03 * _noise(hamiltonian, count, 0)
     smooth[: len(block)] += np.linalg.eigh(block)[1][:, :count]
     tight = hamiltonian.projector_states()[:, : max(size // 2 - count, 0)] / (1 + kinetic)
     if tight.size:  # a relativistic file has nearly equal projectors, which single precision cannot tell apart
@@ -64,3 +68,10 @@ def first_guess(hamiltonian: Hamiltonian, count: int) -> Array:
         spans, mixtures = np.linalg.eigh(overlaps(tight, tight))
         tight = tight @ mixtures[:, spans > 1e-3]
     return np.hstack([smooth, tight]).astype(hamiltonian.dtype)
+
+
+def _noise(hamiltonian: Hamiltonian, count: int, seed: int) -> Array:
+    """Smooth random states of unit norm."""
+    kinetic = hamiltonian.kinetic[:, None]
+    noise = np.random.default_rng(seed).standard_normal((len(kinetic), 2 * count)).view(complex) / (1 + kinetic**2)
+    return noise / np.linalg.norm(noise, axis=0)

@@ -6,8 +6,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..kernels.hamiltonian import Hamiltonian
-from ..solvers.blocks import column_dots, overlaps, scale_rows
-from ..solvers.davidson import lowest_eigenpairs
+from ..runtime.teams import Team
+from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
+from ..solvers.davidson import Eigenpairs, lowest_eigenpairs
 from .eigenstates import first_guess, preconditioner
 
 _RESIDUAL = 0.15  # Ha; tighter states save no further iterations
@@ -28,8 +29,8 @@ class EmptyStates(NamedTuple):
         return cls(occupied[:, :0], np.zeros(0), float(top), max(0.1, 0.4 * float(kinetic.mean())))
 
     @classmethod
-    def find(cls, hamiltonian: Hamiltonian, occupied: Array, top: float) -> "EmptyStates":
-        """`occupied` are in the precision of `hamiltonian`."""
+    def find(cls, team: Team, hamiltonian: Hamiltonian, occupied: Array, top: float) -> "EmptyStates":
+        """`occupied` are in the precision of `hamiltonian`. Every member of the team must call this."""
         size, bands = occupied.shape
         count, damp = min(2 + 2 * bands // 3, (size - bands) // 4), preconditioner(hamiltonian)
 
@@ -40,7 +41,10 @@ class EmptyStates(NamedTuple):
             """Lifts what rounding leaves of the occupied states, which would otherwise be found again."""
             return hamiltonian(states) + occupied @ (100 * overlaps(occupied, states))
 
-        guess = project(first_guess(hamiltonian, bands + count))
-        pairs = lowest_eigenpairs(shifted, lambda r, x: project(damp(r, x)), guess, np.full(count, _RESIDUAL), 4)
-        none = cls.none(hamiltonian, occupied, top)
-        return none._replace(vectors=project(pairs.vectors), energies=pairs.values, applications=pairs.applications)
+        def solve(operator: Operator) -> Eigenpairs:
+            guess = project(first_guess(hamiltonian, bands + count))
+            return lowest_eigenpairs(operator, lambda r, x: project(damp(r, x)), guess, np.full(count, _RESIDUAL), 4)
+
+        pairs, none = team.lead(solve, shifted), cls.none(hamiltonian, occupied, top)
+        applications = 0 if team.rank else pairs.applications
+        return none._replace(vectors=project(pairs.vectors), energies=pairs.values, applications=applications)

@@ -4,7 +4,7 @@ While the change is small against the gap, one Newton step does it: the correcti
 Sternheimer equation. That needs only a rough operator, since the next step starts from the exact residual.
 """
 
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -26,7 +26,7 @@ def newton_step(
 ) -> Eigenpairs | None:
     """None if the states are too far off. The empty ones among `states` are only turned, not improved."""
     states = states.astype(exact.dtype)
-    images = _in_parts(team, exact, states)
+    images = team.in_parts(exact, states)
     values, rotation = team.agree(lambda: np.linalg.eigh(overlaps(states, images).astype(complex)))
     states = states @ rotation.astype(exact.dtype)
     part = team.part_of(occupied)
@@ -54,22 +54,7 @@ def solve_in_team(
     team: Team, hamiltonian: Hamiltonian, occupied: int, guess: Array | None, tolerance: float, spare_tolerance: float
 ) -> Eigenpairs:
     """`solve_bands`, led by the first member, with the others helping to apply H."""
-
-    def apply(block: Array) -> Array:
-        return _in_parts(team, hamiltonian, team.exchange(block)[0])
-
-    if team.rank == 0:
-        return team.exchange(solve_bands(hamiltonian, occupied, guess, tolerance, spare_tolerance, apply))[0]
-    while not isinstance(order := team.exchange(None)[0], Eigenpairs):
-        _in_parts(team, hamiltonian, order)
-    return order
-
-
-def _in_parts(team: Team, operator: Callable[[Array], Array], states: Array) -> Array:
-    if team.size == 1:
-        return operator(states)
-    mine = np.ascontiguousarray(states[:, team.part_of(states.shape[1])])
-    return np.hstack(team.exchange(operator(mine) if mine.size else mine))
+    return team.lead(partial(solve_bands, hamiltonian, occupied, guess, tolerance, spare_tolerance), hamiltonian)
 
 
 def _orthonormal(states: Array) -> Array:

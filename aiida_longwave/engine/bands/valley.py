@@ -18,7 +18,7 @@ from ..arrays import Array
 from ..kernels.basis import Basis, PlaneWaves
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..model import Model
-from ..perturbations.wavevector import curvature, velocity
+from ..perturbations.wavevector import curvature_between, velocity
 from ..runtime.context import Context
 from .eigenstates import solve_bands
 
@@ -35,6 +35,13 @@ _SINGLE_PRECISION_ABOVE = 1e-5
 _STENCIL, _BALL = (np.array(sorted(product(range(-n, n + 1), repeat=3), key=np.linalg.norm)) / n for n in (1, 3))
 
 
+class Guess(NamedTuple):
+    """The lowest bands of a k-point nearby."""
+
+    states: Array
+    miller: Array
+
+
 class Point(NamedTuple):
     """The lowest bands at `waves.k`."""
 
@@ -43,6 +50,10 @@ class Point(NamedTuple):
     energies: Array
     states: Array
     converged: bool
+
+    @property
+    def guess(self) -> Guess:
+        return Guess(self.states, self.waves.miller)
 
 
 @dataclass
@@ -70,14 +81,14 @@ class Valley:
         """The edge is the minimum of the energy times this."""
         return -1 if self.edge == VALENCE else 1
 
-    def centred_at(self, k: Array, guess: Array | None = None) -> Point:
+    def centred_at(self, k: Array, guess: Guess | None = None) -> Point:
         """In the plane waves of `k`, which the steps from there keep, so that the band is smooth."""
         model, self._centre = self.model, k
         basis = Basis(model.crystal, model.separable, model.settings.ecut, k[None])
         dtype = np.complex64 if self.accuracy > _SINGLE_PRECISION_ABOVE else np.complex128
         box = self.context.coarsened(basis.box, min(self.accuracy, _LEVEL_ERROR))
         self._local = LocalPotential(box, model.sphere, self.potential, dtype)
-        return self._solved(basis[0], guess)
+        return self._solved(basis[0], guess and basis[0].carried(*guess))
 
     def descend(self, point: Point, to_beat: float = np.inf) -> Point:
         """Gives up where the signed energy has no prospect of falling below `to_beat`."""
@@ -90,7 +101,7 @@ class Valley:
             if gain < least_gain or here - (4 if length > 0.9 * radius else 2) * gain > to_beat:
                 break
             if np.linalg.norm(point.waves.k + step - self._centre) > _FARTHEST:
-                point = self.centred_at(point.waves.k + step)
+                point = self.centred_at(point.waves.k + step, point.guess)
             elif self.sign * (moved := self._moved(point, step)).energies[self.band] < here + noise:
                 point = moved
             else:
@@ -106,7 +117,9 @@ class Valley:
 
     def _solved(self, waves: PlaneWaves, guess: Array | None) -> Point:
         hamiltonian = Hamiltonian(waves, self._local, self.context.runtime.spread)
-        pairs = solve_bands(hamiltonian, self.model.bands + self.partners, guess, self.accuracy, self.accuracy)
+        bands = self.model.bands
+        rough = bands - _MOST_BANDS * waves.components * (self.edge == VALENCE)
+        pairs = solve_bands(hamiltonian, bands + self.partners, guess, self.accuracy, self.accuracy, rough=rough)
         self.applications += pairs.applications
         return Point(waves, hamiltonian, pairs.values, pairs.vectors, pairs.converged)
 
@@ -124,7 +137,7 @@ class Valley:
         couplings = np.vstack([np.delete(known, window, axis=0), couplings])
         rest = np.copysign(np.maximum(abs(rest), _WINDOW / 2), rest)
         second = -(couplings.conj().T / rest) @ couplings
-        second = second.reshape(3, size, 3, size).swapaxes(1, 2) + states.conj().T @ curvature(projectors, states) / 2
+        second = second.reshape(3, size, 3, size).swapaxes(1, 2) + curvature_between(projectors, states) / 2
         first = known[window].reshape(size, 3, size).swapaxes(0, 1)
         matrices = np.concatenate([np.diag(levels[window])[None], first, second.reshape(9, size, size)])
         return int(np.searchsorted(window, self.band)), matrices

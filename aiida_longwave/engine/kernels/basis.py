@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..system.crystal import Crystal
-from ..system.sphere import miller_indices
+from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
 from .box import Box, Packing
 
@@ -28,6 +28,12 @@ class PlaneWaves:
     def functions(self, states: Array) -> Array:
         """Each component of each state as a column of its own, with one row a plane wave. Further axes stay."""
         return states.reshape(len(self), -1, *states.shape[2:])
+
+    def carried(self, states: Array, miller: Array) -> Array:
+        """States of a nearby k-point, whose plane waves are `miller`, in these plane waves."""
+        functions = states.reshape(len(miller), -1)
+        padded = np.vstack([functions, np.zeros_like(functions[:1])])
+        return padded[Sphere(self.crystal, miller).find(self.miller)].reshape(-1, states.shape[1])
 
     @cached_property
     def packing(self) -> Packing:

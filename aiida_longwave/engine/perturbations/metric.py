@@ -48,17 +48,17 @@ class Strain(Perturbation):
 
     def act(self, orbitals: Orbitals) -> Array:
         wave = self._wave(orbitals, 1)
-        return -(wave[VOIGT] + wave[VOIGT[::-1]]) / 2 if orbitals.projectors.components > 1 else -wave[VOIGT]
+        return (wave[VOIGT] + wave[VOIGT[::-1]]) / -2
 
     def act_with_gradient(self, orbitals: Orbitals) -> Array:
         wave = self._wave(orbitals, 2)
         if orbitals.projectors.components > 1:
             turned = pauli_images(orbitals.states)
             wave += times_local_rotation([turned, velocity(orbitals.projectors, turned)])[2]
-        return -type_two(wave)[VOIGT] / 2
+        return type_two(wave)[VOIGT] / -2
 
     def fields(self) -> Iterator[Fields]:
-        potential, core = (field.displaced(1)[1][VOIGT] / 1j for field in self._radial_fields())
+        potential, core = (field.displaced(1)[VOIGT] / 1j for field in self._radial_fields())
         g, flux = self.sphere.vectors, self._xc.flux
         for strain, local, change in zip(UNIT_STRAINS, potential, core, strict=True):
             fields = Fields(local, change - strain.trace() * self._density)
@@ -68,7 +68,7 @@ class Strain(Perturbation):
             yield fields
 
     def field_gradients(self) -> Iterator[Fields]:
-        potential, core = (type_two(field.displaced(2)[2])[VOIGT] / 2j for field in self._radial_fields())
+        potential, core = (type_two(field.displaced(2))[VOIGT] / 2j for field in self._radial_fields())
         # The rotation in a metric wave turns the flux too. At first order in q that cancels; at second it leaves this.
         turning = np.einsum("gb,dj->gdbj", EYE, EYE) / 2
         turning = type_two(turning + turning.swapaxes(0, 1) - np.einsum("gd,bj->gdbj", EYE, EYE))[VOIGT] / 2j
@@ -87,13 +87,20 @@ class Strain(Perturbation):
     def _wave(self, orbitals: Orbitals, order: int) -> Array:
         """i times a q-derivative of the kinetic and separable H^(β)_q|u⟩, with the spins held: [δ, β] or [γ, δ, β]."""
         projectors, states = orbitals.projectors, orbitals.states
-        k = projectors.momenta[..., None]
+        k = projectors.momenta[..., None].astype(states.dtype)
         plain, weighted = projectors.project(states, 1, order)
         halfway = shift_factor(weighted, plain, 0.5)  # ⟨(K + q/2)_β B(k + q)|u⟩
-        kinetic = [np.zeros_like(states), k * states, np.multiply.outer(EYE.astype(states.dtype), states)]
-        wave = times_momentum(kinetic[: order + 1], k, 0.5)[order]
-        wave += times_momentum(projectors.expand(plain[0], order), k, 1.0)[order]
+        # Two derivatives of B(k + q) D B(k)†|u⟩. The kinetic term joins them; its factor is K + q/2, not K + q.
+        lower, upper = (projectors.expand(plain[0], n) for n in (order - 1, order))
         if order == 1:  # the q/2 in A V_k cancels the one in V_{k+q} A
-            return wave + projectors.expand(weighted[1], 0)[0]
-        cross = projectors.expand(halfway[1], 1)[1]
-        return wave + cross + cross.swapaxes(0, 1) + projectors.expand(halfway[2], 0)[0]
+            upper += k * states
+            wave = times_momentum(lower, upper, 1, k)
+            wave += projectors.expand(weighted[1], 0)
+            return wave
+        lower += k * states / 2
+        upper[range(3), range(3)] += states
+        wave, cross = times_momentum(lower, upper, 2, k), projectors.expand(halfway[1], 1)
+        wave += cross
+        wave += cross.swapaxes(0, 1)
+        wave += projectors.expand(halfway[2][VOIGT], 0)[VOIGT_INDEX]
+        return wave

@@ -39,32 +39,40 @@ class Displacements(Perturbation):
 
     def act(self, orbitals: Orbitals) -> Array:
         (value,), (weighted,) = orbitals.projectors.project(orbitals.states, 1, 0)
-        end, parts = orbitals.shifted_projectors, []
-        for atom, directions in self._moves:
-            (left,), (right,) = (end.expand(part, 0, end.atoms[atom]) for part in (value, weighted))
-            parts.append(np.tensordot((-1j * directions).astype(left.dtype), end.momenta[..., None] * left - right, 1))
-        return np.concatenate(parts)
+        end, states = orbitals.shifted_projectors, orbitals.states
+        result, start = np.empty((self.count, end.momenta.shape[1], states.shape[1]), states.dtype), 0
+        for atom, moved in self._moves:
+            directions, rows = moved.astype(states.dtype), end.atoms[atom]
+            along, part = (directions @ end.momenta)[..., None], result[start : start + len(moved)]
+            np.multiply(along, end.expand(-1j * value, 0, rows), out=part)
+            part += end.expand(1j * np.tensordot(directions, weighted, 1), 0, rows)
+            start += len(moved)
+        return result
 
     def act_with_gradient(self, orbitals: Orbitals) -> Array:
-        projectors, parts = orbitals.projectors, []
-        (value,), (weighted,) = projectors.project(orbitals.states, 1, 0)
-        for rows in projectors.atoms:
-            left = times_momentum(projectors.expand(value, 1, rows), projectors.momenta[..., None], 1.0)[1]
-            parts.append((left - projectors.expand(weighted, 1, rows)[1]).swapaxes(0, 1))
-        return -1j * np.concatenate(parts)
+        projectors, states = orbitals.projectors, orbitals.states
+        (value,), (weighted,) = projectors.project(states, 1, 0)
+        k = projectors.momenta[..., None].astype(states.dtype)
+        result = np.empty((len(projectors.atoms), 3, 3, *states.shape), states.dtype)
+        for rows, part in zip(projectors.atoms, result, strict=True):
+            lower, upper = (projectors.expand(-1j * value, order, rows) for order in (0, 1))
+            np.add(
+                times_momentum(lower, upper, 1, k), projectors.expand(1j * weighted, 1, rows), out=part.swapaxes(0, 1)
+            )
+        return result.reshape(-1, 3, *states.shape)
 
     def fields(self) -> Iterator[Fields]:
         for atom, directions in self._moves:
-            local, core = (directions @ f.atom(atom).displaced(0)[0] for f in (self._atoms.local, self._atoms.core))
+            local, core = (directions @ f.atom(atom).displaced(0) for f in (self._atoms.local, self._atoms.core))
             yield from map(Fields, local, core)
 
     def field_gradients(self) -> Iterator[Fields]:
         for atom, _ in self._moves:
-            local, core = (f.atom(atom).displaced(1)[1] for f in (self._atoms.local, self._atoms.core))
+            local, core = (f.atom(atom).displaced(1) for f in (self._atoms.local, self._atoms.core))
             yield from (Fields(local[gamma, beta], core[gamma, beta]) for beta, gamma in np.ndindex(3, 3))
 
     def density_guess(self) -> Array:
-        return np.vstack([moved @ self._atoms.valence.atom(atom).displaced(0)[0] for atom, moved in self._moves])
+        return np.vstack([moved @ self._atoms.valence.atom(atom).displaced(0) for atom, moved in self._moves])
 
     def _images(self, group: LittleGroup) -> Array:
         """The patterns after each operation. They gain a phase where q is not zero."""

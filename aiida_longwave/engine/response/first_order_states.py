@@ -37,13 +37,14 @@ class FirstOrderStates:
     def update(self, local: LocalPotential, change: Array, accuracy: float, index: int) -> Sums:
         """Follows a change of the potentials at one k-point."""
         first_visit, batches = index not in self._empty, self._batches(index)
+        applications = self._prepare_empty(local, index) if first_visit else 0
         sums = add_up(self._update(local, change, accuracy, index, bands) for bands in batches)
         if first_visit:  # the ranks that wrote a checkpoint may have shared the bands otherwise
             own = {self._key(name, index, bands) for name in _ITERATED for bands in batches}
             for key in [key for key in self._saved if key[1] == index and key[0].startswith(_ITERATED)]:
                 if key not in own:
                     del self._saved[key]
-        return sums
+        return add_up([sums, {"applications": applications}])
 
     def forget_residuals(self) -> None:
         self._scratch.clear()
@@ -56,7 +57,7 @@ class FirstOrderStates:
         return add_up(self._finish(local, symmetry, index, bands) for bands in self._batches(index))
 
     def _update(self, local: LocalPotential, change: Array, accuracy: float, index: int, bands: slice) -> Sums:
-        point, applications = self._point(local, index, bands)
+        point = self._point(local, index, bands)
         equation, drive = point.equation, point.drive(change)
         solved, coupled, left = (self._key(name, index, bands) for name in (*_ITERATED, "residual"))
         if left in self._scratch:
@@ -74,7 +75,7 @@ class FirstOrderStates:
             self._saved.pop(solved, None), self._saved.pop(coupled, None)  # a file keeps an entry's precision
         # A generator stands for this many perturbations, each of which it holds with unit size.
         tolerance = accuracy * float(np.sqrt(np.divide(*point.generators.duals.shape)))
-        applications += equation.improve(solution, residual, tolerance)
+        applications = equation.improve(solution, residual, tolerance)
         self._saved[solved], self._saved[coupled], self._scratch[left] = solution, couplings, residual
         return {"densities": point.density_share(solution), "applications": applications}
 
@@ -99,19 +100,26 @@ class FirstOrderStates:
         energies = (rows.T @ half.conj()).conj() @ generators.duals.conj().T
         return {"energies": 4 * point.electrons * energies, "densities": point.density_share(solution)}
 
-    def _point(self, local: LocalPotential, index: int, bands: slice) -> tuple[PointProblem, int]:
-        """With the applications of H that setting it up took."""
+    def _prepare_empty(self, local: LocalPotential, index: int) -> int:
+        """Takes the k response's empty states, or finds some. Returns the applications of H."""
+        point = PointProblem(self._problem, index, slice(0), local, self._generators_at(index))
+        bands = self._problem.bands(index)
+        known = point.hamiltonian, point.occupied, bands.energies[-1]
+        if bands.empty is None:
+            empty = EmptyStates.find(self._context.runtime.team, *known)
+        else:
+            empty = EmptyStates.none(*known)._replace(vectors=bands.empty[0], energies=bands.empty[1])
+        self._scratch["empty", index], self._empty[index] = empty.vectors, empty._replace(vectors=np.zeros(0))
+        return empty.applications
+
+    def _point(self, local: LocalPotential, index: int, bands: slice) -> PointProblem:
         if (index, bands.start) in self._points:
-            return self._points[index, bands.start], 0
-        point, applications = PointProblem(self._problem, index, bands, local, self._generators_at(index)), 0
-        if index not in self._empty:
-            found = EmptyStates.find(point.hamiltonian, point.occupied, self._problem.bands(index).energies[-1])
-            self._scratch["empty", index], applications = found.vectors, found.applications
-            self._empty[index] = found._replace(vectors=np.zeros(0))
+            return self._points[index, bands.start]
+        point = PointProblem(self._problem, index, bands, local, self._generators_at(index))
         point.empty = self._empty[index]._replace(vectors=self._scratch["empty", index])
         if self._problem.basis.keep and len(self._batches(index)) == 1:
             self._points[index, bands.start] = point
-        return point, applications
+        return point
 
     def _batches(self, index: int) -> list[slice]:
         return self._context.batches(self._problem.bands(index).energies, self._problem.perturbations.count)

@@ -9,11 +9,19 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.basis import PlaneWaves
 from ..model import Model
+from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..terms.electrostatics import hartree_potential
 from ..terms.series import EYE, Series, StrainSeries, shift_factor, two_factors
 from ..terms.spin import pauli_images, times_local_rotation
 from ..terms.xc import ExchangeCorrelation
+
+
+def shared_band_sums(context: Context, states: Array, index: int, order: int) -> Sums:
+    """This rank's share of `band_sums` at a point of the mesh."""
+    model = context.model
+    share = np.ascontiguousarray(states[:, context.runtime.team.part_of(model.bands)])
+    return band_sums(model.basis[index], share, model.mesh.weights[index], order) if share.size else {}
 
 
 def band_sums(waves: PlaneWaves, states: Array, weight: float, order: int) -> Sums:

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..bands.edges import described, find_band_edges
-from ..bands.valley import EDGES, VALENCE, Point, Valley
+from ..bands.edges import described, kept_edges
+from ..bands.valley import EDGES, VALENCE, Guess, Point, Valley
 from ..errors import NotConverged
 from ..kernels.basis import Basis
 from ..kernels.products import band_density
@@ -41,13 +41,12 @@ def level_shifts(context: Context, problem: LinearProblem, densities: Array) -> 
     model, chosen, ground = context.model, problem.perturbations, context.parents["ground_state"].arrays
     potentials = problem.bare_potentials()[0] + problem.screening(densities)
     vacuum, kinds = Vacuum.of(model.crystal), [kind for kind in (STRAIN, DISPLACEMENT) if chosen.has(kind)]
-    # A ground state from before the edges were searched for does not have them.
-    points = ground["edge_points"] if "edge_points" in ground else find_band_edges(context, ground["potential"]).points
+    edges = kept_edges(context, ground)
     accuracy = min(_ACCURACY_PER_TOLERANCE * model.settings.response_tolerance, 1e-3)
 
     def at(side: int) -> Sums:
         valley = Valley(context, ground["potential"], EDGES[side], vacuum.bound, accuracy)
-        point = _refined(valley, points[side])
+        point = _refined(valley, *edges[side])
         states = _edge_states(valley, point)
         projectors = point.waves.projectors(1, complex)
         orbitals, shifts = Orbitals(states, projectors, projectors), np.zeros(chosen.count)
@@ -75,18 +74,18 @@ def level_shifts(context: Context, problem: LinearProblem, densities: Array) -> 
     return LevelShifts(tensors, {edge: described(model, found[edge][1]) for edge in EDGES}, found["applications"])
 
 
-def _refined(valley: Valley, k: Array) -> Point:
+def _refined(valley: Valley, k: Array, guess: Guess | None) -> Point:
     """The edge to the valley's accuracy, with all its degenerate states, in the plane waves of its own k."""
     model = valley.model
     valley.partners = 0 if valley.edge == VALENCE else 1
-    point = valley.centred_at(k)
+    point = valley.centred_at(k, guess)
     while valley.partners and _weights(valley, point)[valley.band + valley.partners] > 1e-3 and valley.partners < 8:
         valley.partners = 2 * valley.partners + 1
         point = valley.centred_at(k)
     point = valley.descend(point)
     own = Basis(model.crystal, model.separable, model.settings.ecut, point.waves.k[None])[0]
     if set(map(bytes, own.miller)) != set(map(bytes, point.waves.miller)):
-        point = valley.descend(valley.centred_at(point.waves.k))
+        point = valley.descend(valley.centred_at(point.waves.k, point.guess))
     if not point.converged:
         raise NotConverged(f"the states at the edge of the {valley.edge} bands did not converge")
     return point

@@ -29,6 +29,7 @@ class Bands(NamedTuple):
     energies: Array
     shifted_states: Array
     k_derivatives: Array | None = None
+    empty: tuple[Array, Array] | None = None  # rough empty states and their energies, if a stage has found them
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from ..arrays import Array
+from ..solvers.blocks import Operator
 from .ranks import World
 
 T = TypeVar("T")
@@ -66,6 +67,21 @@ class Team:
             raise
         self._exchange(None, None)
         return result
+
+    def in_parts(self, operator: Operator, columns: Array) -> Array:
+        """`operator` of columns that all members hold, each of which works on its share."""
+        if self.size == 1:
+            return operator(columns)
+        mine = np.ascontiguousarray(columns[:, self.part_of(columns.shape[1])])
+        return np.hstack(self.exchange(operator(mine) if mine.size else mine))
+
+    def lead(self, solve: Callable[[Operator], T], operator: Operator) -> T:
+        """What `solve` gives on the first member, while the others help it to apply `operator`."""
+        if self.rank == 0:
+            return self.exchange([solve(lambda block: self.in_parts(operator, self.exchange(block)[0]))])[0][0]
+        while not isinstance(order := self.exchange(None)[0], list):
+            self.in_parts(operator, order)
+        return order[0]
 
     def part_of(self, count: int) -> slice:
         """This member's even share of `count` things."""

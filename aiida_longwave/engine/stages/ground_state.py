@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..bands.edges import described, find_band_edges
+from ..bands.edges import described, find_band_edges, keep_edges
 from ..bands.gap import gap_between, require_gap
 from ..bands.self_consistency import converge_density
 from ..bands.valley import EDGES
@@ -25,7 +25,7 @@ def ground_state(context: Context) -> StageResult:
     found = converge_density(context)
     edges = find_band_edges(context, context.data.arrays["potential"], found.edges)
     require_gap(gap := gap_between(edges.energies[None]))
-    context.data.arrays["edge_points"] = edges.points
+    keep_edges(edges, context.data.arrays)
     diagnostics: dict[str, Any] = {"iterations": found.iterations, "hamiltonian_applications": found.applications}
     diagnostics |= {"gap": gap, "edge_search_applications": edges.applications}
     density = context.data.arrays["density"]
@@ -39,9 +39,9 @@ def ground_state(context: Context) -> StageResult:
 
     def terms(index: int) -> Sums:
         states["states", index] = occupied = np.ascontiguousarray(states["bands", index][:, : model.bands])
-        return frozen.band_sums(model.basis[index], occupied, model.mesh.weights[index], 1)
+        return frozen.shared_band_sums(context, occupied, index, 1)
 
-    sums = runtime.sweep(terms, len(model.mesh))
+    sums = runtime.sweep(terms, len(model.mesh), shared=True)
     for key in [key for key in states if key[0] == "bands"]:
         del states[key]
     energy = frozen.strained_energy(model, density, xc, sums, 1)

@@ -25,7 +25,7 @@ from ..system.generators import find_generators
 
 
 def k_response(context: Context, order: int = 2) -> StageResult:
-    """Leaves each k-point's "k_derivatives", and at second order its "potential_derivatives"."""
+    """Leaves each k-point's "k_derivatives", rough "empty" states, and at second order "potential_derivatives"."""
     if order not in (1, 2):
         raise InputError(f"the order of the k response is 1 or 2, not {order!r}")
     model, tolerance = context.model, context.model.settings.response_tolerance
@@ -62,15 +62,15 @@ def _solve_at(context: Context, local: LocalPotential, order: int, index: int) -
     if all(team.exchange(all(key in saved for key in keys[: 1 + (bands.stop > 0)]))):
         return {"applications": 0}
     occupied: Array = ground.states["states", index].astype(local.dtype)
+    hamiltonian = Hamiltonian(waves, local, context.runtime.spread)
+    empty = EmptyStates.find(team, hamiltonian, occupied, energies[-1])
+    if empty.vectors.size:
+        saved["empty_energies", index], saved["empty", index] = empty.energies, empty.vectors
     u = np.ascontiguousarray(occupied[:, bands])
     if not u.size:  # more ranks than bands
         saved[keys[0]] = np.concatenate([part for part in team.exchange(None) if part is not None], axis=1)
         return {"applications": 0}
-    hamiltonian, symmetry = (
-        Hamiltonian(waves, local, context.runtime.spread),
-        PointSymmetry(model.operations, waves, waves),
-    )
-    empty = EmptyStates.find(hamiltonian, occupied, energies[-1])
+    symmetry = PointSymmetry(model.operations, waves, waves)
     equation, counts = Sternheimer(hamiltonian, occupied, energies[bands], empty), [empty.applications]
 
     def solve(source: Array, representation: Array) -> Array:

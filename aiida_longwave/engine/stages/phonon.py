@@ -56,7 +56,10 @@ def phonon(
     applications = context.runtime.sweep(anywhere.prepare, len(mesh), "states at k + q")["applications"]
 
     def bands(index: int) -> Bands:
-        return Bands(*(context.data.states[name, index] for name in ("states", "energies", "shifted_states")))
+        states, energies, shifted = (
+            context.data.states[name, index] for name in ("states", "energies", "shifted_states")
+        )
+        return Bands(states, energies, shifted)
 
     density, chosen = ground.arrays["density"], Perturbations({DISPLACEMENT: moved})
     xc = model.exchange_correlation(density, 2)

@@ -33,8 +33,10 @@ def response(context: Context, perturbations: Sequence[str] = PERTURBATIONS) -> 
 
     def bands(index: int) -> Bands:
         states = ground.states["states", index]
-        derivatives = context.parents["k_response"].states["k_derivatives", index] if chosen.has(FIELD) else None
-        return Bands(states, ground.states["energies", index], states, derivatives)
+        earlier = context.parents["k_response"].states if chosen.has(FIELD) else {}
+        derivatives = earlier["k_derivatives", index] if chosen.has(FIELD) else None
+        empty = (earlier["empty", index], earlier["empty_energies", index]) if ("empty", index) in earlier else None
+        return Bands(states, ground.states["energies", index], states, derivatives, empty)
 
     local = partial(model.local_potential, potential)
     symmetry, points = (model.operations, model.stars), (model.basis, model.mesh.weights)
@@ -91,10 +93,7 @@ def _lattice_tensors(
 
 
 def frozen_band_sums(context: Context) -> Sums:
-    model, states = context.model, context.parents["ground_state"].states
-
-    def at(index: int) -> Sums:
-        share = np.ascontiguousarray(states["states", index][:, context.runtime.team.part_of(model.bands)])
-        return frozen.band_sums(model.basis[index], share, model.mesh.weights[index], 2) if share.size else {}
-
-    return context.runtime.sweep(at, len(model.mesh), shared=True)
+    states, points = context.parents["ground_state"].states, len(context.model.mesh)
+    return context.runtime.sweep(
+        lambda k: frozen.shared_band_sums(context, states["states", k], k, 2), points, shared=True
+    )

@@ -2,6 +2,8 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import spglib
@@ -11,6 +13,14 @@ from ..errors import InputError
 from .crystal import Crystal
 
 TOLERANCE = 1e-5  # bohr
+
+
+@lru_cache(maxsize=16)
+def _dataset(*cell: Any) -> Any:
+    """A run asks about the same cell many times, and spglib is slow on a cubic one."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        return spglib.get_symmetry_dataset(cell, symprec=TOLERANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +36,8 @@ class SpaceGroup:
     @classmethod
     def of(cls, crystal: Crystal) -> "SpaceGroup":
         short = crystal.with_short_lattice()
-        kinds = np.array([short.species.index(symbol) for symbol in short.symbols])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DeprecationWarning)
-            cell = (short.lattice.tolist(), short.reduced_positions.tolist(), kinds.tolist())
-            found = spglib.get_symmetry_dataset(cell, symprec=TOLERANCE)
+        kinds = tuple(short.species.index(symbol) for symbol in short.symbols)
+        found = _dataset(tuple(map(tuple, short.lattice)), tuple(map(tuple, short.reduced_positions)), kinds)
         if found is None:
             crystal.refuse_overlap()
             raise InputError("spglib cannot find the symmetry of this structure")

@@ -9,7 +9,7 @@ from ..arrays import Array
 from ..pseudo.radial import RadialFunction
 from ..system.sphere import Sphere
 from .interpolation import Interpolant
-from .series import EYE, Moments, Series, StrainSeries, times_momentum
+from .series import EYE, Moments, StrainSeries, times_momentum
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,15 +23,14 @@ class RadialField:
     def values(self) -> Array:
         return self.derivatives[0]
 
-    def displaced(self, order: int) -> Series:
-        """The series in q of −i (G + q)_β a f, with shape (…, β, G)."""
+    def displaced(self, order: int) -> Array:
+        """A derivative in q of −i (G + q)_β a f, with shape (…, β, G)."""
         g, (value, first, second) = self.sphere.vectors, -1j * self.derivatives
-        series = [value]
-        if order > 0:
-            series.append(g * first)
-        if order > 1:
-            series.append(EYE[..., None] * first + g[:, None] * g * second)
-        return times_momentum(series, g, 1.0)
+        if order == 0:
+            return g * value
+        if order == 1:
+            return times_momentum(value, g * first, 1, g)
+        return times_momentum(g * first, EYE[..., None] * first + g[:, None] * g * second, 2, g)
 
     def moments(self, weights: Array, order: int) -> Moments:
         """The moments of Σ_G weights a f, to `order` in factors and derivatives. `weights` has shape (…, G)."""
@@ -80,9 +79,10 @@ class AtomicField:
         )
 
     def total(self) -> RadialField:
-        total = np.zeros((3, len(self.sphere)), complex)
-        for index in range(len(self.sphere.crystal)):
-            total += self.atom(index).derivatives
+        crystal, total = self.sphere.crystal, np.zeros((3, len(self.sphere)), complex)
+        for symbol in crystal.species:
+            atoms = np.array(crystal.symbols) == symbol
+            total += self.form_factors[symbol] * (atoms / crystal.volume @ self.sphere.phases)
         return RadialField(self.sphere, total)
 
     def moments(self, density: Array, order: int) -> Moments:

@@ -15,12 +15,13 @@ from ..pseudo.radial import RadialFunction
 from ..system.crystal import Crystal
 from .harmonics import harmonic_polynomials, monomials
 from .interpolation import Interpolant
-from .series import VOIGT, VOIGT_INDEX, Moments, Series
+from .series import VOIGT, VOIGT_INDEX, Moments
 from .spin import spin_orbit_matrix
 
 # A function, its gradient and its Hessian by Voigt make ten rows. These pick out each order as a full tensor.
 _ROWS = (np.array(0), np.arange(1, 4), 4 + VOIGT_INDEX)
 _ROW_COUNT = (1, 4, 10)
+_DERIVATIVES = (slice(0, 1), slice(1, 4), slice(4, 10))
 
 
 def projector_shells(pseudo: Pseudopotential, components: int) -> dict[tuple[int, int], RadialFunction]:
@@ -48,17 +49,19 @@ class _Element:
         self._radial, self._owners = Interpolant(list(shells.values()), reach), owners
         self._harmonics = np.concatenate([harmonic_polynomials(l) for _, l in shells], axis=1)
 
-    def table(self, momenta: Array, order: int) -> Array:
+    def table(self, momenta: Array, order: int, real: np.dtype) -> Array:
         """Shape (rows, projectors, plane waves)."""
-        f = self._radial(np.linalg.norm(momenta, axis=0), order)[:, self._owners]
-        y = self._harmonics[: _ROW_COUNT[order]] @ monomials(momenta)
-        k, table = momenta[:, None], f[0] * y
+        f = self._radial(np.linalg.norm(momenta, axis=0), order).astype(real)[:, self._owners]
+        k = momenta.astype(real)
+        y = self._harmonics[: _ROW_COUNT[order]].astype(real) @ monomials(k)
+        table = f[0] * y
         if order > 0:
-            table[1:4] += k * (f[1] * y[0])
+            table[1:4] += k[:, None] * (slope := f[1] * y[0])
         if order > 1:
-            a, b = VOIGT
-            table[4:] += f[1] * (k[a] * y[1 + b] + k[b] * y[1 + a]) + k[a] * k[b] * (f[2] * y[0])
-            table[4:7] += f[1] * y[0]
+            halves = f[1] * y[1:4] + k[:, None] * (f[2] * y[0] / 2)
+            for row, (a, b) in enumerate(zip(*VOIGT, strict=True), 4):
+                table[row] += k[a] * halves[b] + k[b] * halves[a]
+            table[4:7] += slope
         return table
 
 
@@ -90,9 +93,7 @@ class Separable:
     def projectors(self, miller: Array, momenta: Array, order: int, dtype: type) -> "Projectors":
         """`momenta` are those of each row of a state."""
         real, components = np.finfo(dtype).dtype, self.components
-        tables = {
-            s: element.table(momenta[:, ::components], order).astype(real) for s, element in self._elements.items()
-        }
+        tables = {s: element.table(momenta[:, ::components], order, real) for s, element in self._elements.items()}
         phases = np.exp(-2j * np.pi * (self._crystal.reduced_positions @ miller.T)) / np.sqrt(self._crystal.volume)
         table: Array = np.empty((_ROW_COUNT[order], len(self.couplings) // components, len(miller)), dtype)
         for symbol, rows, phase in zip(self._crystal.symbols, self.atoms, phases.astype(dtype), strict=True):
@@ -127,16 +128,16 @@ class Projectors:
         sums = (self.vectors.T @ sums).conj().reshape(rows, count, len(powers), columns).swapaxes(1, 2)
         return [[sums[:, _ROWS[n]][_ROWS[d]] for d in range(order + 1)] for n in range(factors + 1)]
 
-    def expand(self, amplitudes: Array, order: int, rows: slice = slice(None)) -> Series:
-        """The series of B D amplitudes, from the amplitudes in `rows`; the last axes are (row of a state, column)."""
+    def expand(self, amplitudes: Array, order: int, rows: slice = slice(None)) -> Array:
+        """One derivative of B D amplitudes, from those in `rows`. The last axes are (row of a state, column)."""
         scaled = self.vectors[rows, rows] @ (self.couplings * amplitudes)[..., rows, :]
         (*leading, _, columns), components = scaled.shape, self.components
         start, stop, _ = rows.indices(len(self.couplings))
-        table = self.table[: _ROW_COUNT[order], start // components : stop // components].swapaxes(1, 2)
+        table = self.table[_DERIVATIVES[order], start // components : stop // components].swapaxes(1, 2)
         scaled = scaled.reshape(*leading, table.shape[2], components * columns)
         states = table.reshape(len(table), *(1,) * len(leading), *table.shape[1:]) @ scaled
         states = states.reshape(len(table), *leading, -1, columns)
-        return [states[_ROWS[d]] for d in range(order + 1)]
+        return states[(0, slice(None), VOIGT_INDEX)[order]]
 
     def by_atom(self, values: Array) -> Array:
         """Σ D values over the last two axes, (amplitude, column), with the sum of each atom kept apart."""

@@ -21,18 +21,26 @@ VOIGT_INDEX = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 def shift_factor(with_factor: Series, without: Series, share: float) -> Series:
     """The series of (K + share·q)_β X from those of K_β X and of X. The axis β follows the derivative axes."""
     series = [term.copy() for term in with_factor]
-    for beta in range(3):
-        if len(series) > 1:
-            series[1][beta, beta] += share * without[0]
-        if len(series) > 2:
-            series[2][beta, :, beta] += share * without[1]
-            series[2][:, beta, beta] += share * without[1]
+    for order in range(1, len(series)):
+        _add_shift(series[order], without[order - 1], order, share)
     return series
 
 
-def times_momentum(series: Series, momenta: Array, share: float) -> Series:
-    """The series of (K + share·q)_β X, where momenta[β] broadcasts against X."""
-    return shift_factor([np.expand_dims(term, n) * momenta for n, term in enumerate(series)], series, share)
+def times_momentum(lower: Array, upper: Array, order: int, momenta: Array) -> Array:
+    """A first or second derivative of (K + q)_β X, from that of X and the one below. momenta[β] broadcasts with X."""
+    term = np.expand_dims(upper, order) * momenta
+    _add_shift(term, lower, order, 1.0)
+    return term
+
+
+def _add_shift(term: Array, lower: Array, order: int, share: float) -> None:
+    """Adds what share·q_β X brings to a first or second derivative, from the derivative of X below it."""
+    for beta in range(3):
+        if order == 1:
+            term[beta, beta] += share * lower
+        else:
+            term[beta, :, beta] += share * lower
+            term[:, beta, beta] += share * lower
 
 
 def two_factors(moments: Moments, second_share: float) -> Series:

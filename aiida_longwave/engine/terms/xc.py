@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..system.generators import Generators, find_generators
+from ..system.grid_orbits import GridOrbits, fitting_grid
 from ..system.sphere import Sphere
 from ..system.symmetry import LittleGroup
 from .dual import Dual
@@ -27,16 +28,21 @@ class XcField(NamedTuple):
 
 
 class ExchangeCorrelation:
-    """The functional at one density, with derivatives to `order`: 1 for the potential, 2 for the kernel too."""
+    """The functional at one density, with derivatives to `order`: 1 for the potential, 2 for the kernel too.
 
-    def __init__(self, name: str, sphere: Sphere, grid: tuple[int, ...], density: Array, order: int) -> None:
+    The density has the symmetry of `orbits`, so the functional is evaluated at one point of each.
+    """
+
+    def __init__(self, name: str, sphere: Sphere, orbits: GridOrbits, density: Array, order: int) -> None:
+        grid = orbits.grid
         self.density, self.has_gradient, self.grid = density, name in GRADIENT, grid
-        self._steps = sphere.crystal.lattice / np.array(grid)[:, None]
+        self._lattice = sphere.crystal.lattice
         variables = [sphere.to_grid(density, grid)]
         if self.has_gradient:
             self._gradient = sphere.to_grid(1j * sphere.vectors * density, grid)
             variables.append((self._gradient**2).sum(axis=0))
-        energy, self._first, self._second = _energy_density(name, np.array(variables), order)
+        found = _energy_density(name, np.array([orbits.reduce(values) for values in variables]), order)
+        energy, self._first, self._second = map(orbits.expand, found)
         self.energy = float(energy.mean()) * sphere.crystal.volume
         flux = 2 * self._first[1] * self._gradient if self.has_gradient else None
         self.potential, self.flux = _on_sphere(sphere, self._first[0], flux)
@@ -53,9 +59,7 @@ class ExchangeCorrelation:
 
     def generators(self, group: LittleGroup, representation: Array, real: bool) -> Generators:
         """Of a set of changes. The kernel has only the symmetry of its grid, which need not fit the crystal's."""
-        moved = np.concatenate([self._steps @ group.rotations.swapaxes(1, 2), group.translations[:, None]], axis=1)
-        moved = moved @ np.linalg.inv(self._steps)
-        kept = abs(moved - np.rint(moved)).max(axis=(1, 2)) < 1e-4
+        kept = fitting_grid(self._lattice, self.grid, group.rotations, group.translations)[0]
         return find_generators(representation[kept], group.signs[kept] < 0, np.ones(representation.shape[1]), real)
 
 
@@ -67,9 +71,8 @@ def _on_sphere(sphere: Sphere, by_density: Array, flux: Array | None) -> XcField
 
 
 def _energy_density(name: str, variables: Array, order: int) -> tuple[Array, Array, Array]:
-    """f and its derivatives in (ρ, σ), on the grid."""
-    count, grid = len(variables), variables.shape[1:]
-    variables = variables.reshape(count, -1)
+    """f and its derivatives in (ρ, σ), from one row of each."""
+    count = len(variables)
     energy, first = np.zeros(variables.shape[1]), np.zeros(variables.shape)
     second = np.zeros((count if order > 1 else 0, *variables.shape))
     occupied = np.flatnonzero(variables[0] > VACUUM)
@@ -83,4 +86,4 @@ def _energy_density(name: str, variables: Array, order: int) -> tuple[Array, Arr
         energy[points], first[:, points] = f.value, f.first
         if f.second is not None:
             second[..., points] = f.second
-    return energy.reshape(grid), first.reshape(count, *grid), second.reshape(len(second), count, *grid)
+    return energy, first, second
