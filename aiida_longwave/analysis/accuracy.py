@@ -25,6 +25,7 @@ _FLOOR = 1 / 8  # of the tolerance: the solvers, and the jumps as single plane w
 _CUTOFF_SHARE, _LEAST_MESH_SHARE = 0.5, 0.3  # of the tolerance
 _LARGEST_RATIO = 0.5  # of the errors of two successive meshes; it stands where the sum rules say nothing
 _FORECAST_MARGIN = 1.1
+_SMOOTH = 0.1  # a roughness of the coarsest mesh below which the first candidate will do, with no pilot in between
 
 
 class Error(NamedTuple):
@@ -61,7 +62,10 @@ class AccuracySearch:
     def next_points(self, computed: Mapping[Point, Tensors]) -> list[Point]:
         """None when the search is over. Then `best` is the result."""
         base, last = self.coarsest, self.meshes - 1
-        first = [(0, base), *[(1, base)] * (self.cutoffs > 1), *[(0, base + 1)] * bool(self.lengths)]
+        first = [(0, base), *[(1, base)] * (self.cutoffs > 1)]
+        if self.lengths and (0, base) in computed:
+            smooth = 0 < self.roughness(computed[0, base]) < _SMOOTH
+            first += [] if smooth and self.first_candidate > base + 1 else [(0, base + 1)]
         if missing := [point for point in first if point not in computed]:
             return missing
         cutoff, mesh = best = self.best(computed)
@@ -75,7 +79,9 @@ class AccuracySearch:
             cutoff += 1
             if (cutoff + 1, base) not in computed:
                 return [(cutoff + 1, base)]
-        wanted = max(self.first_candidate, self._mesh_for(computed, best, errors)) if self.lengths else last
+        wanted = self.first_candidate if self.lengths else last
+        if self.lengths and mesh > base:
+            wanted = max(wanted, self._mesh_for(computed, best, errors))
         return [] if (cutoff, wanted) in computed else [(cutoff, wanted)]
 
     def best(self, computed: Mapping[Point, Tensors]) -> Point:
@@ -99,12 +105,13 @@ class AccuracySearch:
             top = max(rung for rung, mesh in computed if mesh == self.coarsest)
             tail = 1 / (1 - _CUTOFF_RATIO ** (top - cutoff))
             of_cutoff = effect((cutoff, self.coarsest), (top, self.coarsest), tail)
-        if self.lengths:
+        if self.lengths and point[1] == self.coarsest:
+            of_mesh = dict.fromkeys(values, np.inf)
+        elif self.lengths:
             coarse, fine = self._mesh_pair(computed, point[1])
             ratio = self._ratio(computed, coarse, fine)
-            growth = (
-                self.lengths[fine[1]] / self.lengths[coarse[1]]
-            ) ** 1.5  # the tensors hold higher derivatives in k
+            # The tensors hold higher derivatives in k than the sum rules.
+            growth = (self.lengths[fine[1]] / self.lengths[coarse[1]]) ** 1.5
             of_mesh = effect(coarse, fine, min(growth * ratio, 1.5) / (1 - ratio))
         scales = {name: scale_of(name, value) for name, value in values.items()}
         floors = {name: _FLOOR * self.tolerance * scale for name, scale in scales.items()}

@@ -73,13 +73,16 @@ def _options(crystal: Crystal, reach: float, fractions: Array, shifted: bool) ->
     halves = sorted(product((1, 0), repeat=3), key=sum, reverse=True)[:-1] if shifted else [(0, 0, 0)]
     if not sampled.all():  # no single shift suits a hexagonal plane, so a sheet may also keep Γ
         halves = [half for half in dict.fromkeys([*halves, (0, 0, 0)]) if not np.any(half * ~sampled)]
-    for counts in dict.fromkeys(
-        tuple(np.where(sampled, c, 1).tolist()) for c in _candidates(crystal, reach, fractions)
-    ):
-        mesh = np.array(counts)
+
+    def symmetric(mesh: Array) -> bool:
         scaled = rotations * mesh[:, None] / mesh
-        if abs(scaled - np.rint(scaled)).max() > 1e-6:
-            continue
+        return bool(abs(scaled - np.rint(scaled)).max() < 1e-6)
+
+    meshes = np.where(sampled, _proportional(crystal, reach, fractions), 1)
+    if not all(map(symmetric, meshes)):
+        meshes = np.vstack([meshes, np.where(sampled, _uniform(crystal, reach), 1)])
+    for mesh in filter(symmetric, np.unique(meshes, axis=0)):
+        counts, scaled = tuple(mesh.tolist()), rotations * mesh[:, None] / mesh
         supercell = Crystal(mesh[:, None] * lattice, ("X",), np.zeros((1, 3)))
         vectors = _NEIGHBOURS @ supercell.with_short_lattice().lattice
         steps, lengths = (
@@ -93,10 +96,13 @@ def _options(crystal: Crystal, reach: float, fractions: Array, shifted: bool) ->
             yield _Option(int(mesh.prod()) * len(star), round(float(lengths[leftover].min()), 6), (counts, shifts))
 
 
-def _candidates(crystal: Crystal, reach: float, fractions: Array) -> Iterator[Array]:
-    """Meshes in proportion to the reciprocal vectors, then n×n×n, which has the symmetry of any cell."""
+def _proportional(crystal: Crystal, reach: float, fractions: Array) -> Array:
+    """Meshes in proportion to the reciprocal vectors."""
     full = reach * np.linalg.norm(crystal.reciprocal, axis=1) / (2 * np.pi)
-    yield from np.unique(np.ceil(fractions[:, None] * full.round(6)).astype(int), axis=0)
+    return np.ceil(fractions[:, None] * full.round(6)).astype(int)
+
+
+def _uniform(crystal: Crystal, reach: float) -> Array:
+    """n×n×n has the symmetry of any cell, but wastes points in a long one."""
     shortest = np.linalg.norm(crystal.with_short_lattice().lattice, axis=1).min()
-    for count in range(1, int(reach / shortest) + 2):
-        yield np.full(3, count)
+    return np.arange(1, int(reach / shortest) + 2)[:, None].repeat(3, axis=1)

@@ -71,8 +71,7 @@ class Chooser:
 
     def fewest_runs(self) -> list[dict[str, Any]]:
         """The changes of the settings in a run that needs no more than its first candidate, which comes last."""
-        last = (0, self._search.first_candidate)
-        points = [*(point for point in self._search.next_points({}) if point != last), last]
+        points = [*self._search.next_points({}), (0, self._search.first_candidate)]
         return [self.plan.changes_at(point, self.settings) for point in points]
 
     def may_try_again(self, step: Step) -> bool:

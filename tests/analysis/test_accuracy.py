@@ -48,7 +48,7 @@ def test_the_uncertainty_covers_the_error_and_meets_the_tolerance(rate, cutoff_e
 def test_an_easy_crystal_stops_at_the_first_candidate():
     best, _, _, computed = searched(3.0, 0.001)
     assert best == (0, 2)
-    assert len(computed) == 4
+    assert set(computed) == {(0, 0), (1, 0), best}
 
 
 def test_a_hard_crystal_ends_at_the_limits_and_knows_it():

@@ -6,7 +6,7 @@ import pytest
 from aiida_longwave.analysis.units import BOHR_IN_ANGSTROM
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.symmetry import SpaceGroup
-from aiida_longwave.inputs.kmesh import choose_kmesh
+from aiida_longwave.inputs.kmesh import choose_kmesh, mesh_ladder
 
 FCC = (1 - np.eye(3)) / 2
 LATTICES = {
@@ -59,3 +59,9 @@ def test_the_usual_lattices_get_their_usual_shifts():
 def test_a_skewed_choice_of_cell_costs_no_more_points():
     plain, skewed = (choose_kmesh(one_atom(name), 0.2) for name in ("fcc", "skewed fcc"))
     assert (skewed[0], len(skewed[1])) == (plain[0], len(plain[1]))
+
+
+def test_a_long_cell_gets_fewer_points_along_its_axis_on_every_rung():
+    lattice = np.array([[8.6, 0, 0], [-4.3, 4.3 * 3**0.5, 0], [0, 0, 13.2]])
+    crystal = Crystal(lattice, ("Pb", "I", "I"), [[0, 0, 0], [1 / 3, 2 / 3, 0.265], [2 / 3, 1 / 3, 0.735]])
+    assert all(mesh[2] < mesh[0] for mesh, _ in mesh_ladder(crystal, 0.9, 5000)[1:])
