@@ -25,7 +25,6 @@ _FLOOR = 1 / 8  # of the tolerance: the solvers, and the jumps as single plane w
 _CUTOFF_SHARE, _LEAST_MESH_SHARE = 0.5, 0.3  # of the tolerance
 _LARGEST_RATIO = 0.5  # of the errors of two successive meshes; it stands where the sum rules say nothing
 _FORECAST_MARGIN = 1.1
-_SMOOTH = 0.1  # a roughness of the coarsest mesh below which the first candidate will do, with no pilot in between
 
 
 class Error(NamedTuple):
@@ -59,14 +58,17 @@ class AccuracySearch:
     targets: Callable[[Tensors], Sequence[str]]  # those among the results that must meet the tolerance
     roughness: Callable[[Tensors], float]  # how far the engine's tensors break the sum rules; 0 if unknown
 
+    @property
+    def spare_pilot(self) -> Point | None:
+        """It only foresees which mesh will do. Where it is left out, the first candidate comes next."""
+        return (0, self.coarsest + 1) if self.lengths and self.first_candidate > self.coarsest + 1 else None
+
     def next_points(self, computed: Mapping[Point, Tensors]) -> list[Point]:
         """None when the search is over. Then `best` is the result."""
         base, last = self.coarsest, self.meshes - 1
-        first = [(0, base), *[(1, base)] * (self.cutoffs > 1)]
-        if self.lengths and (0, base) in computed:
-            smooth = 0 < self.roughness(computed[0, base]) < _SMOOTH
-            first += [] if smooth and self.first_candidate > base + 1 else [(0, base + 1)]
-        if missing := [point for point in first if point not in computed]:
+        first = [(0, base), *[(1, base)] * (self.cutoffs > 1), *[(0, base + 1)] * bool(self.lengths)]
+        spared = self.spare_pilot if (0, base) in computed else None
+        if missing := [point for point in first if point not in computed and point != spared]:
             return missing
         cutoff, mesh = best = self.best(computed)
         names = self.targets(self.evaluate(computed[best]))

@@ -11,7 +11,7 @@ class PilotCalculation(StageCalculation):
     """Short runs of several stages at other cutoffs and meshes, from which a protocol chooses its own."""
 
     stage = PILOT
-    default_parameters = {"runs": None, "stages": None}
+    default_parameters = {"runs": None, "stages": None, "spare": None}
     keeps_wavefunctions = False
 
     @classmethod

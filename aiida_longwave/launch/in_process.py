@@ -21,7 +21,7 @@ def choose_in_process(
     while step := chooser.next_step(computed):
         try:
             if step.pilots:
-                options = {"runs": step.runs, "stages": list(job.stages.items())}
+                options = step.pilot_options(list(job.stages.items()))
                 found = run_pilots(cell, job.pseudos, job.settings, options, resources, progress)
                 if failure := found.diagnostics["failure"]:
                     raise (NoGap if failure["kind"] == NoGap.kind else NotConverged)(failure["message"])

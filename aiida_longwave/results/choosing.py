@@ -33,6 +33,11 @@ class Step(NamedTuple):
 
     runs: dict[str, dict[str, Any]]
     pilots: bool
+    spare: str | None = None  # the label of a pilot that the job may leave out
+
+    def pilot_options(self, stages: Sequence[Any]) -> dict[str, Any]:
+        """`stages` are pairs of a name and its options."""
+        return {"runs": self.runs, "stages": stages, "spare": self.spare}
 
     @property
     def announcement(self) -> str:
@@ -64,14 +69,16 @@ class Chooser:
             return None
         pilots = [point for point in points if self.plan.pilot_job and point[1] < search.first_candidate]
         runs = {label_of(point): self.plan.changes_at(point, self.settings) for point in pilots or points[:1]}
-        return Step(runs, bool(pilots))
+        spare = search.spare_pilot
+        return Step(runs, bool(pilots), label_of(spare) if spare in pilots else None)
 
     def best(self, computed: Mapping[str, Tensors]) -> str:
         return label_of(self._search.best(_by_point(computed)))
 
     def fewest_runs(self) -> list[dict[str, Any]]:
         """The changes of the settings in a run that needs no more than its first candidate, which comes last."""
-        points = [*self._search.next_points({}), (0, self._search.first_candidate)]
+        last = (0, self._search.first_candidate)
+        points = [*(point for point in self._search.next_points({}) if point != last), last]
         return [self.plan.changes_at(point, self.settings) for point in points]
 
     def may_try_again(self, step: Step) -> bool:

@@ -100,7 +100,7 @@ class DispersionWorkChain(CrystalWorkChain):
         ctx.finished, ctx.started_over, ctx.given_up, ctx.runs, ctx.pilots = {}, False, False, {}, False
         ctx.settings = self.inputs.settings
         if (chooser := self.chooser()) and (step := chooser.next_step(_computed(ctx.earlier))):
-            ctx.runs, ctx.pilots = step
+            ctx.runs, ctx.pilots, ctx.spare = step
             if not step.pilots:
                 self.report(step.announcement)
                 ctx.settings = changed_settings(self.inputs.settings, orm.Dict(*step.runs.values()))
@@ -109,7 +109,8 @@ class DispersionWorkChain(CrystalWorkChain):
         return self.ctx.pilots
 
     def run_pilots(self) -> None:
-        self.to_context(current=self.submit_stage("pilot", {"runs": self.ctx.runs, "stages": self.ctx.plan}))
+        step = Step(self.ctx.runs, True, self.ctx.get("spare"))
+        self.to_context(current=self.submit_stage("pilot", step.pilot_options(self.ctx.plan)))
 
     def inspect_pilots(self) -> ExitCode | None:
         node = self.ctx.current

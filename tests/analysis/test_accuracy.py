@@ -8,7 +8,7 @@ from aiida_longwave.analysis.accuracy import AccuracySearch
 LENGTHS = [2, 3, 4, 5, 6, 8, 10, 12]
 
 
-def searched(rate, cutoff_error, tolerance=0.02, **changes):
+def searched(rate, cutoff_error, tolerance=0.02, left_out=None, **changes):
     """ε = 10, with a mesh error that falls as the sum rule does, times the length."""
 
     def tensors(cutoff, mesh):
@@ -30,7 +30,7 @@ def searched(rate, cutoff_error, tolerance=0.02, **changes):
     computed = {}
     while points := search.next_points(computed):
         assert not set(points) & set(computed)
-        computed |= {point: tensors(*point) for point in points}
+        computed |= {point: tensors(*point) for point in points if point != left_out}
     best = search.best(computed)
     assert best[1] >= search.first_candidate
     return best, abs(computed[best]["dielectric"][0] - 10), search.errors(computed, best)["dielectric"], computed
@@ -48,7 +48,14 @@ def test_the_uncertainty_covers_the_error_and_meets_the_tolerance(rate, cutoff_e
 def test_an_easy_crystal_stops_at_the_first_candidate():
     best, _, _, computed = searched(3.0, 0.001)
     assert best == (0, 2)
-    assert set(computed) == {(0, 0), (1, 0), best}
+    assert len(computed) == 4
+
+
+@pytest.mark.parametrize(("rate", "cutoff_error"), [(3.0, 0.001), (3.0, 0.1), (1.1, 0.003)])
+def test_the_search_does_without_the_spare_pilot(rate, cutoff_error):
+    _, error, bound, computed = searched(rate, cutoff_error, left_out=(0, 1))
+    assert error <= bound.total <= 0.02 * bound.scale
+    assert min(mesh for _, mesh in computed if mesh) == 2
 
 
 def test_a_hard_crystal_ends_at_the_limits_and_knows_it():

@@ -44,6 +44,13 @@ def test_the_promise_holds_against_a_converged_run(silicon, chosen):
         assert abs(entry["value"] - converged[name]).max() <= entry["uncertainty"] <= 0.1 * scale
 
 
+def test_an_ionic_crystal_needs_no_pilot_for_its_mesh(chosen):
+    salt = Crystal(10.4 * FCC, ("Na", "Cl"), [[0, 0, 0], [0.5, 0.5, 0.5]])
+    result = compute(salt, provenance=False, protocol="fast", properties=["dielectric"], ecut=8, threads=1)
+    assert result["accuracy"]["met"] and [run["kmesh"][0] for run in result["accuracy"]["runs"]] == [2, 4]
+    assert 3 in [run["kmesh"][0] for run in chosen["accuracy"]["runs"]]
+
+
 def test_provenance_makes_and_records_the_same_choice(profile, silicon, chosen):
     stored = compute(silicon, **ASKED)
     assert stored["accuracy"]["runs"] == chosen["accuracy"]["runs"]
