@@ -18,7 +18,7 @@ from .protocols import load_protocol
 
 FIRST_SPACING = 0.9  # 1/Å
 CUTOFF_GROWTH, CUTOFF_RUNGS = 1.22, 5
-LONGEST_PILOT = 25.0  # seconds on one core; a longer one is run as stages, which can restart, and may be the result
+LONGEST_PILOT = 120.0  # seconds on one core; a longer one is run as stages, which can restart, and may be the result
 
 
 @dataclass(frozen=True)

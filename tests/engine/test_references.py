@@ -56,3 +56,14 @@ def test_reference_case(shared, case):
     check = [sys.executable, shared / "tools" / "check_case.py", shared / "cases" / case, "--command", command]
     done = subprocess.run(check, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_a_protocols_loose_solvers_keep_the_forces_on_a_hard_atom(shared):
+    """With the first-order densities on the grid that suffices for H, silver's are off by 0.01 Ha."""
+    crystal = Crystal(5.2 * (1 - np.eye(3)), ("Ag", "Cl"), [[0, 0, 0], [0.5, 0.5, 0.5]])
+    choices = {"pseudo_dir": shared / "pseudos" / "dojo-pbesol", "properties": ["flexoelectric_force_response"]}
+    choices |= {"ecut": 46, "kmesh": (1, 1, 1), "kshifts": [(0.5, 0.5, 0.5)], "provenance": False, "threads": 1}
+    loose, tight = (
+        compute(crystal, settings={"response_tolerance": tolerance}, **choices)["results"] for tolerance in (5e-5, 1e-6)
+    )
+    assert_allclose(*(results["flexoelectric_force_response"]["value"] for results in (loose, tight)), atol=1e-3)

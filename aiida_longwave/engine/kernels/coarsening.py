@@ -12,6 +12,7 @@ from .box import Box, fft_size
 from .hamiltonian import LocalPotential
 
 FINENESSES = (1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8)
+_DENSITY_FINENESS = 1.5
 
 
 def folding_errors(waves: PlaneWaves, states: Array, local: LocalPotential) -> Array:
@@ -31,6 +32,15 @@ def folding_errors(waves: PlaneWaves, states: Array, local: LocalPotential) -> A
 def coarse_box(exact: Box, fineness: float) -> Box:
     """With a grid of about `fineness` times as many points a side as the box has."""
     return Box(exact.extents, tuple(fft_size(round(fineness * m)) for m in exact.extents))
+
+
+def box_for_densities(box: Box) -> Box:
+    """At least as fine as `box`.
+
+    The waves that a grid cuts from a first-order density ring through the whole cell, and the xc kernel is huge where
+    there are few electrons. On a grid that is good for H, that can spoil the forces on a hard atom by several percent.
+    """
+    return Box(box.extents, tuple(map(max, box.grid, coarse_box(box, _DENSITY_FINENESS).grid)))
 
 
 def coarsest_box(exact: Box, errors: Array, accuracy: float) -> Box:

@@ -14,13 +14,13 @@ import numpy as np
 from ..arrays import Array
 from ..bands.mixing import density_mixer, not_converged
 from ..bands.sternheimer import working_precision
-from ..kernels.hamiltonian import LocalPotential
+from ..kernels.coarsening import box_for_densities
 from ..runtime.context import Context
 from .first_order_states import FirstOrderStates
 from .linear_problem import LinearProblem
+from .point_problem import Grids
 
 HISTORY = 8
-_ROUGHEST_GRID = 1e-5  # a coarser one cuts into the first-order potential of a hard atom, such as Ga with its 3d
 _PATIENCE = 5  # iterations in which the residual must halve
 _FIRST_ACCURACY = 0.01  # of the Sternheimer equations, relative to their sources
 _ACCURACY_PER_RESIDUAL = 0.003  # tighter costs more applications of H, looser more iterations
@@ -47,18 +47,22 @@ class FirstOrder:
             saved.update(guess=problem.perturbations.density_guess(), accuracy=_FIRST_ACCURACY)
         if saved["guess"].shape[1] == len(problem.sphere):
             saved["guess"] = saved["guess"][:, problem.stars.leaders]
-        box = context.coarsened(problem.basis.box, min(tolerance, _ROUGHEST_GRID))
-        local = problem.ground_potential(box, working_precision(tolerance))
-        states = FirstOrderStates(context, problem, local)
-        if not self._converge(states, local, label):
+        box = context.coarsened(problem.basis.box, tolerance)
+        grids = Grids(problem.ground_potential(box, working_precision(tolerance)), box_for_densities(box))
+        states = FirstOrderStates(context, problem, grids)
+        if not self._converge(states, grids, label):
             context.runtime.report(f"{label}: single precision has stalled; going on in double")
-            self._converge(states, problem.ground_potential(problem.basis.box, np.complex128), label)
+            self._converge(states, self._exact_grids(), label)
         return Solution(*self._stationary_energies(states), self._iterations, self._applications)
 
-    def _converge(self, states: FirstOrderStates, local: LocalPotential, label: str) -> bool:
+    def _exact_grids(self) -> Grids:
+        box = self._problem.basis.box
+        return Grids(self._problem.ground_potential(box, np.complex128), box)
+
+    def _converge(self, states: FirstOrderStates, grids: Grids, label: str) -> bool:
         """False if single precision stops making progress, as it may where the gap is very small."""
         problem, runtime, saved = self._problem, self._context.runtime, self._context.data.arrays
-        settings = self._context.model.settings
+        settings, (local, box) = self._context.model.settings, grids
         tolerance = settings.response_tolerance
         symmetry = problem.group, problem.stars, problem.representation
         mixer = density_mixer(self._context.model, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
@@ -66,10 +70,10 @@ class FirstOrder:
         change: Array = (problem.bare_on_wedge[0] + problem.screening_on_wedge(guess)).astype(local.dtype)
         while True:
             accuracy = float(saved["accuracy"])
-            update = partial(states.update, local, problem.on_grid(change, local.box), accuracy)
+            update = partial(states.update, grids, problem.on_grid(change, box), accuracy)
             sums = runtime.sweep(update, len(problem.weights), shared=True)
             self._iterations, self._applications = self._iterations + 1, self._applications + sums["applications"]
-            densities = problem.densities_from(sums.pop("densities"), local.box)
+            densities = problem.densities_from(sums.pop("densities"), box)
             errors = mixer.norms(densities - guess) / problem.perturbations.scales(mixer.norms(densities))
             residuals.append(residual := runtime.agree(float(errors.max())))
             runtime.report(f"{label}: iteration {self._iterations}, residual {residual:.1e}, tolerance {tolerance:.1e}")
@@ -94,10 +98,9 @@ class FirstOrder:
         Force constants are small differences of large terms. This form is stationary, and is taken in double
         precision on the exact grid, so the errors of the states enter only squared.
         """
-        problem = self._problem
-        local = problem.ground_potential(problem.basis.box, np.complex128)
-        sums = problem.runtime.sweep(partial(states.finish, local), len(problem.weights), shared=True)
-        wedge, (bare, frozen_xc) = problem.densities_from(sums.pop("densities"), local.box), problem.bare_on_wedge
+        problem, grids = self._problem, self._exact_grids()
+        sums = problem.runtime.sweep(partial(states.finish, grids), len(problem.weights), shared=True)
+        wedge, (bare, frozen_xc) = problem.densities_from(sums.pop("densities"), grids.box), problem.bare_on_wedge
         weighted = problem.sphere.crystal.volume * problem.stars.sizes * wedge.conj()
         overlaps = weighted @ (2 * bare + problem.screening_on_wedge(wedge)).T
         energies = problem.average(sums["energies"]) + frozen_xc

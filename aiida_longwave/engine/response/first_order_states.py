@@ -9,20 +9,19 @@ import numpy as np
 
 from ..arrays import Array
 from ..bands.empty_states import EmptyStates
-from ..kernels.hamiltonian import LocalPotential
 from ..kernels.state_symmetry import PointSymmetry
 from ..runtime.context import Context
 from ..runtime.pieces import piece_name, read_bands
 from ..runtime.runtime import Sums, add_up
 from ..system.generators import Generators, find_generators
 from .linear_problem import LinearProblem
-from .point_problem import PointProblem
+from .point_problem import Grids, PointProblem
 
 _ITERATED = ("generated", "generated_couplings")
 
 
 class FirstOrderStates:
-    def __init__(self, context: Context, problem: LinearProblem, local: LocalPotential) -> None:
+    def __init__(self, context: Context, problem: LinearProblem, grids: Grids) -> None:
         self._context, self._problem, self._bands = context, problem, context.model.bands
         self._saved, self._scratch = context.data.states, context.new_states()
         self._little: dict[int, Array] = {}
@@ -30,15 +29,15 @@ class FirstOrderStates:
         self._empty: dict[int, EmptyStates] = {}
         self._points: dict[tuple[int, int], PointProblem] = {}
         if "sizes" not in context.data.arrays:
-            context.data.arrays["sizes"] = self._source_sizes(local)
+            context.data.arrays["sizes"] = self._source_sizes(grids)
         for key in [key for key in self._saved if key[0].startswith(("first_order", "couplings"))]:
             del self._saved[key]  # of a job that was stopped while it finished
 
-    def update(self, local: LocalPotential, change: Array, accuracy: float, index: int) -> Sums:
+    def update(self, grids: Grids, change: Array, accuracy: float, index: int) -> Sums:
         """Follows a change of the potentials at one k-point."""
         first_visit, batches = index not in self._empty, self._batches(index)
-        applications = self._prepare_empty(local, index) if first_visit else 0
-        sums = add_up(self._update(local, change, accuracy, index, bands) for bands in batches)
+        applications = self._prepare_empty(grids, index) if first_visit else 0
+        sums = add_up(self._update(grids, change, accuracy, index, bands) for bands in batches)
         if first_visit:  # the ranks that wrote a checkpoint may have shared the bands otherwise
             own = {self._key(name, index, bands) for name in _ITERATED for bands in batches}
             for key in [key for key in self._saved if key[1] == index and key[0].startswith(_ITERATED)]:
@@ -51,13 +50,13 @@ class FirstOrderStates:
         self._points.clear()
         self._empty.clear()
 
-    def finish(self, local: LocalPotential, index: int) -> Sums:
+    def finish(self, grids: Grids, index: int) -> Sums:
         """Stores the responses to all perturbations, and returns their terms of the energies and the densities."""
         symmetry = PointSymmetry(self._problem.group, *self._problem.basis.pair(index))
-        return add_up(self._finish(local, symmetry, index, bands) for bands in self._batches(index))
+        return add_up(self._finish(grids, symmetry, index, bands) for bands in self._batches(index))
 
-    def _update(self, local: LocalPotential, change: Array, accuracy: float, index: int, bands: slice) -> Sums:
-        point = self._point(local, index, bands)
+    def _update(self, grids: Grids, change: Array, accuracy: float, index: int, bands: slice) -> Sums:
+        point = self._point(grids, index, bands)
         equation, drive = point.equation, point.drive(change)
         solved, coupled, left = (self._key(name, index, bands) for name in (*_ITERATED, "residual"))
         if left in self._scratch:
@@ -68,7 +67,7 @@ class FirstOrderStates:
             residual, solution = -(drive + point.sources()), np.zeros_like(drive)
             couplings = -equation.remove_occupied(residual)
             with suppress(KeyError):  # else from a checkpoint, or from single precision
-                solution = read_bands(self._saved, "generated", index, bands).astype(local.dtype)
+                solution = read_bands(self._saved, "generated", index, bands).astype(grids.local.dtype)
                 equation.remove_occupied(solution)
                 residual -= equation.apply(solution)
                 equation.remove_occupied(residual)
@@ -79,10 +78,10 @@ class FirstOrderStates:
         self._saved[solved], self._saved[coupled], self._scratch[left] = solution, couplings, residual
         return {"densities": point.density_share(solution), "applications": applications}
 
-    def _finish(self, local: LocalPotential, symmetry: PointSymmetry, index: int, bands: slice) -> Sums:
+    def _finish(self, grids: Grids, symmetry: PointSymmetry, index: int, bands: slice) -> Sums:
         problem, generators = self._problem, self._generators_at(index)
         point, representation = (
-            PointProblem(problem, index, bands, local, generators),
+            PointProblem(problem, index, bands, grids, generators),
             problem.representation[symmetry.kept],
         )
         generated, couplings = (self._saved.pop(self._key(n, index, bands)) for n in _ITERATED)
@@ -100,9 +99,9 @@ class FirstOrderStates:
         energies = (rows.T @ half.conj()).conj() @ generators.duals.conj().T
         return {"energies": 4 * point.electrons * energies, "densities": point.density_share(solution)}
 
-    def _prepare_empty(self, local: LocalPotential, index: int) -> int:
+    def _prepare_empty(self, grids: Grids, index: int) -> int:
         """Takes the k response's empty states, or finds some. Returns the applications of H."""
-        point = PointProblem(self._problem, index, slice(0), local, self._generators_at(index))
+        point = PointProblem(self._problem, index, slice(0), grids, self._generators_at(index))
         bands = self._problem.bands(index)
         known = point.hamiltonian, point.occupied, bands.energies[-1]
         if bands.empty is None:
@@ -112,10 +111,10 @@ class FirstOrderStates:
         self._scratch["empty", index], self._empty[index] = empty.vectors, empty._replace(vectors=np.zeros(0))
         return empty.applications
 
-    def _point(self, local: LocalPotential, index: int, bands: slice) -> PointProblem:
+    def _point(self, grids: Grids, index: int, bands: slice) -> PointProblem:
         if (index, bands.start) in self._points:
             return self._points[index, bands.start]
-        point = PointProblem(self._problem, index, bands, local, self._generators_at(index))
+        point = PointProblem(self._problem, index, bands, grids, self._generators_at(index))
         point.empty = self._empty[index]._replace(vectors=self._scratch["empty", index])
         if self._problem.basis.keep and len(self._batches(index)) == 1:
             self._points[index, bands.start] = point
@@ -137,19 +136,19 @@ class FirstOrderStates:
             self._generators[kept.tobytes()] = find_generators(problem.representation[kept], reversed, sizes)
         return self._generators[kept.tobytes()]
 
-    def _source_sizes(self, local: LocalPotential) -> Array:
+    def _source_sizes(self, grids: Grids) -> Array:
         """The typical size of the source of one band, for each kind of perturbation, as found at the first k-point."""
         problem = self._problem
         counts = [kind.count for kind in problem.perturbations.kinds.values()]
         kinds = np.eye(len(counts)).repeat(counts, axis=0)
         probes = kinds * np.random.default_rng(0).choice([-1.0, 1.0], len(kinds))[:, None] / np.sqrt(kinds.sum(axis=0))
-        guess = self._context.data.arrays["guess"].astype(local.dtype)
-        wedge: Array = (problem.bare_on_wedge[0] + problem.screening_on_wedge(guess)).astype(local.dtype)
+        guess = self._context.data.arrays["guess"].astype(grids.local.dtype)
+        wedge: Array = (problem.bare_on_wedge[0] + problem.screening_on_wedge(guess)).astype(grids.local.dtype)
         fields = problem.stars.expand(wedge, problem.representation, probes)
-        potentials = problem.sphere.to_grid(fields, local.box.grid).reshape(len(fields), -1)
+        potentials = problem.sphere.to_grid(fields, grids.box.grid).reshape(len(fields), -1)
 
         def squares(index: int, bands: slice) -> Sums:
-            point = PointProblem(problem, index, bands, local, Generators(probes, probes))
+            point = PointProblem(problem, index, bands, grids, Generators(probes, probes))
             source = point.sources()
             point.generators = Generators(np.eye(len(fields)), np.eye(len(fields)))
             source += point.drive(potentials)

@@ -1,12 +1,14 @@
 """A linear-response problem at one k-point, for some of its bands."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
 from ..bands.empty_states import EmptyStates
 from ..bands.sternheimer import Sternheimer
+from ..kernels.box import Box
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..kernels.products import Products
 from ..perturbations.base import Orbitals
@@ -14,12 +16,16 @@ from ..system.generators import Generators
 from .linear_problem import LinearProblem
 
 
-class PointProblem:
-    """In the precision and on the grid of `local`. Its first-order states answer the `generators`."""
+class Grids(NamedTuple):
+    local: LocalPotential  # of the ground state, in the precision of the work
+    box: Box  # of the first-order potentials and densities
 
-    def __init__(
-        self, problem: LinearProblem, index: int, bands: slice, local: LocalPotential, generators: Generators
-    ) -> None:
+
+class PointProblem:
+    """Its first-order states answer the `generators`."""
+
+    def __init__(self, problem: LinearProblem, index: int, bands: slice, grids: Grids, generators: Generators) -> None:
+        local, self._box = grids
         self._problem, self._local, self.generators = problem, local, generators
         self._all, self._bands, (self._start, self._end) = problem.bands(index), bands, problem.basis.pair(index)
         self.electrons = 2 / self._start.components * problem.weights[index]  # in each band
@@ -42,7 +48,7 @@ class PointProblem:
 
     @cached_property
     def _products(self) -> Products:
-        return Products(self._local.box, self._start, self._end, self.states, self._problem.runtime.spread)
+        return Products(self._box, self._start, self._end, self.states, self._problem.runtime.spread)
 
     def sources(self) -> Array:
         """The part of H^λ|u⟩ that is not local."""
