@@ -1,6 +1,7 @@
 """Fixtures for every layer. Each pytest process has its own temporary AiiDA folder, and never sees the user's."""
 
 import atexit
+import gc
 import os
 import shutil
 import subprocess
@@ -23,6 +24,15 @@ AIIDA_PATH = Path(tempfile.mkdtemp(prefix="longwave-tests-"))
 atexit.register(shutil.rmtree, AIIDA_PATH, ignore_errors=True)
 os.environ["AIIDA_PATH"] = str(AIIDA_PATH)
 os.environ["PATH"] = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
+gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each collection slow
+
+# Each file goes whole to one process, so the longest must start first.
+LONGEST = ["test_samples.py", "test_screen.py", "test_dispersion.py", "test_servers.py", "test_faults.py"]
+QUICK_FOLDERS = ["analysis", "inputs"]
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: (item.path.name not in LONGEST, item.path.parent.name in QUICK_FOLDERS))
 
 
 @pytest.fixture(scope="session")

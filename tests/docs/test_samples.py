@@ -12,9 +12,7 @@ import pytest
 from tests.docs.run_page import blocks
 
 ROOT = Path(__file__).resolve().parents[2]
-# These compute the same silicon, so they share a profile and its cache. Every other page starts without a profile.
-SHARING = [ROOT / "docs" / "tutorial.md", ROOT / "README.md", ROOT / "docs" / "usage.md"]
-PAGES = SHARING + sorted(set(ROOT.glob("docs/*.md")) - set(SHARING))
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 RUN, SHOWN = {"python", "bash"}, {"text", "json", "yaml", "toml", "math", "mermaid"}
 DECIMAL = re.compile(r"-?\d+\.\d+")
 
@@ -35,11 +33,6 @@ assert {node.pk for node in [*sorted(jobs, key=lambda job: job.pk)[-4:], run.inp
 }
 
 
-@pytest.fixture(scope="module")
-def shared_home(tmp_path_factory):
-    return tmp_path_factory.mktemp("aiida")
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_no_sample_escapes(page):
     unknown = [line for line, language, _ in blocks(page) if language not in RUN | SHOWN]
@@ -47,9 +40,10 @@ def test_no_sample_escapes(page):
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if any(b[1] in RUN for b in blocks(p))], ids=lambda page: page.name)
-def test_the_samples_run(page, shared_home, tmp_path):
-    home, folder = shared_home if page in SHARING else tmp_path, tmp_path / "checkout"
-    (home / ".aiida").mkdir(exist_ok=True)
+def test_the_samples_run(page, tmp_path):
+    """Each page starts without a profile."""
+    home, folder = tmp_path, tmp_path / "checkout"
+    (home / ".aiida").mkdir()
     for name in ("structures", "calculations", "workflows"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / "longwave").write_text(LONGWAVE)

@@ -135,29 +135,42 @@ def other_daemon(tmp_path):
     daemon.end()
 
 
-@pytest.fixture
-def twenty(tmp_path, write_silicon, small):
-    """The words of a screen of twenty workflows at once, one of them on a metal, with a broken file besides."""
-    folder = tmp_path / "crystals"
-    for index, name in enumerate([*HOSTILE_NAMES, *(f"Si{n:02}.vasp" for n in range(13))]):
-        write_silicon(folder / name, 5.301 + 0.01 * index)
-    bulk("Mg").write(folder / "metal.vasp")
-    (folder / "broken.cif").write_text("data_x\n_cell_length_a 5\n")
+class Crowd:
+    """A screen of `count` workflows at once, one of them on a metal, with a broken file besides."""
+
     group = '=it\'s "my" $(touch pwned) <script> 100%_'
-    return group, ["screen", folder, "--group", group, "--concurrent", 20, "--properties", "forces", *small]
 
+    def __init__(self, folder, count, options):
+        self.names = [*HOSTILE_NAMES, *(f"Si{n:02}.vasp" for n in range(count - 1 - len(HOSTILE_NAMES)))]
+        self.constants = [5.301 + 0.01 * index for index in range(count - 1)]
+        folder.mkdir()
+        for name, constant in zip(self.names, self.constants, strict=True):
+            bulk("Si", a=constant).write(folder / name, format="vasp")
+        bulk("Mg").write(folder / "metal.vasp")
+        (folder / "broken.cif").write_text("data_x\n_cell_length_a 5\n")
+        self.words = [
+            "screen",
+            folder,
+            "--group",
+            self.group,
+            "--concurrent",
+            count,
+            "--properties",
+            "forces",
+            *options,
+        ]
 
-@pytest.fixture(scope="session")
-def check_twenty():
-    def check(rows):
+    def check(self, rows):
         by_name = {row["name"]: row for row in rows}
-        assert len(rows) == len(by_name) == 21
+        assert len(rows) == len(by_name) == len(self.names) + 2
         metal, broken = by_name.pop("metal.vasp"), by_name.pop("broken.cif")
         assert (metal["status"], metal["error"]) == ("failed", "NO_GAP") and "metal" in metal["reason"]
         assert (broken["status"], broken["error"]) == ("refused", "INVALID_INPUT") and "broken.cif" in broken["reason"]
         assert {row["status"] for row in by_name.values()} == {"done"}
-        names = [*(f"'{n}" if n.startswith("=") else n for n in HOSTILE_NAMES), *(f"Si{n:02}.vasp" for n in range(13))]
-        volumes = [(5.301 + 0.01 * index) ** 3 / 4 / 0.529177211**3 for index in range(19)]
-        assert [float(by_name[name]["volume"]) for name in names] == pytest.approx(volumes)
+        volumes = [float(by_name[f"'{name}" if name.startswith("=") else name]["volume"]) for name in self.names]
+        assert volumes == pytest.approx([constant**3 / 4 / 0.529177211**3 for constant in self.constants])
 
-    return check
+
+@pytest.fixture
+def crowd_of(tmp_path, small):
+    return lambda count: Crowd(tmp_path / "crystals", count, small)

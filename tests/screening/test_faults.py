@@ -43,6 +43,7 @@ def freeze_an_engine(daemon):
 def test_sigkill_of_the_daemon_and_an_engine(cli, daemon, small, tiny, write_silicon, wait_for, tmp_path):
     files = [write_silicon(tmp_path / "in" / f"Si{index}.vasp", 5.401 + 0.01 * index) for index in range(3)]
     words = ["screen", tmp_path / "in", "--group", "killed", "--concurrent", 2, "--threads", 1, *small]
+    words += ["--properties", "force_constants"]  # two stages, so that one has a parent
     assert cli(*words).returncode == 0
     engine, victim = wait_for(lambda: freeze_an_engine(daemon), pause=0.02)  # so the screen cannot end
     try:
@@ -74,8 +75,9 @@ def test_sigkill_of_the_daemon_and_an_engine(cli, daemon, small, tiny, write_sil
             orm.WorkChainNode, filters={"label": path.name, "attributes.exit_status": 0}
         )
         assert with_result.count() == 1
-        comparison = compare_results(load_result(row["uuid"]), compute(path, provenance=False, **tiny), tolerance=1e-5)
-        assert comparison["reproduced"] and "flexoelectric_total" in comparison["differences"], comparison
+        direct = compute(path, provenance=False, properties=["force_constants"], **tiny)
+        comparison = compare_results(load_result(row["uuid"]), direct, tolerance=1e-5)
+        assert comparison["reproduced"] and "force_constants" in comparison["differences"], comparison
         for node in orm.load_node(row["uuid"]).called_descendants:
             assert node.is_terminated and node.is_sealed
             assert not (isinstance(node, orm.CalcJobNode) and os.path.exists(node.get_remote_workdir() or ""))  # noqa: PTH110

@@ -26,8 +26,9 @@ def ended(group):
     return all(row["status"] not in ("queued", "running") for row in rows) and rows
 
 
-def test_twenty_at_once_on_sqlite(cli, profile, daemon, twenty, check_twenty, table, tmp_path):
-    group, words = twenty
+def test_twenty_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_path):
+    crowd = crowd_of(20)
+    group, words = crowd.group, crowd.words
     started = cli(*words, cwd=tmp_path)
     assert started.returncode == 0, started.stderr
     # A reader, such as an export, that outlasts the 5 s for which SQLite lets a writer wait.
@@ -39,7 +40,7 @@ def test_twenty_at_once_on_sqlite(cli, profile, daemon, twenty, check_twenty, ta
     assert done.returncode == 0, done.stderr
     assert "19 done, 1 failed, 1 refused" in done.stdout and "metal.vasp: failed [NO_GAP]" in done.stdout
     rows = table("--group", group)
-    check_twenty(rows)
+    crowd.check(rows)
     assert "database is locked" not in daemon.log()
 
     workflows = [orm.load_node(row["uuid"]) for row in rows if row["workflow"]]

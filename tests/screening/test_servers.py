@@ -1,4 +1,4 @@
-"""The screen of test_screen.py on PostgreSQL with RabbitMQ."""
+"""The screen of test_screen.py on PostgreSQL with RabbitMQ. It is smaller, since only SQLite locks the whole file."""
 
 import os
 import secrets
@@ -57,11 +57,10 @@ config.store()
 """
 
 
-def test_twenty_at_once_on_postgresql_with_rabbitmq(
-    servers, other_daemon, cli, twenty, check_twenty, table, hostile_names, tmp_path
-):
+def test_a_screen_on_postgresql_with_rabbitmq(servers, other_daemon, cli, crowd_of, table, hostile_names, tmp_path):
     postgres, rabbitmq, password = servers
-    env, (group, words) = {"AIIDA_PATH": str(tmp_path)}, twenty
+    env, crowd = {"AIIDA_PATH": str(tmp_path)}, crowd_of(8)
+    group, words = crowd.group, crowd.words
     arguments = [str(postgres), str(rabbitmq), password, (tmp_path / "repository").as_uri()]
     subprocess.run([sys.executable, "-c", CREATE_PROFILE, *arguments], env=os.environ | env, check=True)
 
@@ -69,7 +68,7 @@ def test_twenty_at_once_on_postgresql_with_rabbitmq(
     assert done.returncode == 0, done.stderr
     url = f"postgresql://longwave:{password}@127.0.0.1:{postgres}/results"
     rows = table("--group", group, "--sql", url, env=env)
-    check_twenty(rows)
+    crowd.check(rows)
     assert cli(*words, env=env).returncode == 0
     assert table(env=env) == rows
 

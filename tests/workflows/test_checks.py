@@ -5,9 +5,11 @@ import json
 import numpy as np
 import pytest
 from aiida import orm
+from click.testing import CliRunner
 
 from aiida_longwave.calculations.nodes import to_arrays
 from aiida_longwave.calculations.results import result_from_node
+from aiida_longwave.cli import main
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.inputs.structures.nodes import to_structure
 from aiida_longwave.launch.foreground import run_in_foreground
@@ -126,7 +128,8 @@ def test_a_failed_check_is_written_and_exits_with_1(cli, profile, pytestconfig, 
         ("export Si.cif --format epw --output /dev/null", "not a result file"),
     ],
 )
-def test_unusable_input_exits_with_2(cli, profile, pytestconfig, words, message):
-    done = cli(*words.split(), cwd=pytestconfig.rootpath / "structures")
-    assert done.returncode == 2
+def test_unusable_input_exits_with_2(profile, pytestconfig, monkeypatch, words, message):
+    monkeypatch.chdir(pytestconfig.rootpath / "structures")
+    done = CliRunner().invoke(main, words.split())
+    assert done.exit_code == 2
     assert message in done.stderr

@@ -33,14 +33,14 @@ def test_it_climbs_until_the_tolerance_is_met(code, aluminium_phosphide, tiny):
 def test_at_its_limit_it_keeps_the_best_values_marked_as_unconverged(cli, profile, pytestconfig, tmp_path):
     done = cli(
         *("converge", pytestconfig.rootpath / "structures" / "Si.cif", "--protocol", "fast", "--threads", 1),
-        *("--properties", "dielectric", "--tolerance", 0.001, "--ecut", 3, "--max-ecut", 4, "--max-kmesh", 6),
+        *("--properties", "stress", "--tolerance", 0.001, "--ecut", 3, "--max-ecut", 4, "--max-kmesh", 6),
         *("--json", tmp_path / "result.json", "--plot", tmp_path / "result.png"),
     )
     result = json.loads((tmp_path / "result.json").read_text())
-    dielectric = result["results"]["dielectric"]
+    stress = result["results"]["stress"]
     assert done.returncode == 1 and "NOT converged" in done.stdout and "at the limit" in done.stderr
-    assert dielectric["converged"] is False and "unconverged" in result["diagnostics"]["quality"]
-    assert dielectric["uncertainty"] > 0.001 * np.max(dielectric["value"])
+    assert stress["converged"] is False and "unconverged" in result["diagnostics"]["quality"]
+    assert stress["uncertainty"] > 0.001 * np.abs(stress["value"]).max()
     assert (result["settings"]["ecut"], result["settings"]["kmesh"]) == (4, [6, 6, 6])
     assert len(result["history"]) == 4
     assert (tmp_path / "result.png").stat().st_size > 0

@@ -80,12 +80,12 @@ def test_scalars_are_one_projection(silicon_run):
 
 
 def test_a_run_is_redone_from_its_stored_inputs_alone(run):
-    first = run(properties=["dielectric"], masses={"Si": 30.0})
+    first = run(properties=["force_constants"], masses={"Si": 30.0})
     builder = orm.load_node(first.pk).get_builder_restart()
     builder.disable_cache = orm.Bool(True)
     second = run_in_foreground(builder)
-    assert reused(second) == [False] * 3
-    assert np.allclose(*(node.outputs.tensors.get_array("dielectric") for node in (first, second)), atol=1e-6)
+    assert reused(second) == [False] * 2
+    assert np.allclose(*(node.outputs.tensors.get_array("force_constants") for node in (first, second)), atol=1e-6)
     assert result_from_node(second)["masses"] == {"Si": 30.0}
 
 
