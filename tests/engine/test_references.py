@@ -41,8 +41,8 @@ def test_built_in_table_against_abinit(name):
 def test_a_stall_in_single_precision_goes_on_in_double(monkeypatch):
     update, random = first_order.FirstOrderStates.update, np.random.default_rng(0)
 
-    def noisy(self, local, *rest):
-        sums = update(self, local, *rest)
+    def noisy(self, grids, *rest):
+        sums, local = update(self, grids, *rest), grids.local
         return sums | {"densities": sums["densities"] * (1 + (local.dtype == np.complex64) * 1e-3 * random.normal())}
 
     monkeypatch.setattr(first_order.FirstOrderStates, "update", noisy)
