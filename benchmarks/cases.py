@@ -28,9 +28,9 @@ FCC_SHIFTS = (*HALF, (0.5, 0.0, 0.0), (0.0, 0.5, 0.0), (0.0, 0.0, 0.5))
 class Case:
     crystal: Crystal
     pseudos: dict[str, str]
-    ecut: float
-    grid: tuple[int, ...] | None
-    mesh: tuple[int, ...]
+    ecut: float | None = None  # None leaves all settings to the default protocol
+    grid: tuple[int, ...] | None = None
+    mesh: tuple[int, ...] = ()
     shifts: tuple[tuple[float, ...], ...] = HALF
     xc: str = "lda-pw92"
     properties: str | None = None
@@ -52,15 +52,16 @@ class Case:
         rows = ["benchmark", BOHR_IN_ANGSTROM, *crystal.lattice, crystal.species, counts, "Direct"]
         lines = (" ".join(map(str, np.atleast_1d(row))) for row in [*rows, *crystal.reduced_positions])
         (folder / "POSCAR").write_text("\n".join(lines) + "\n")
-        words = [program, "run", "POSCAR", "--xc", self.xc, "--ecut", self.ecut, "--threads", threads]
-        words += ["--kmesh", *self.mesh, "--json", "result.json", *["--spin-orbit"] * self.spin_orbit]
-        words += ["--fft-grid", *self.grid] if self.grid else []
-        words += ["--properties", self.properties] if self.properties else []
-        for shift in self.shifts:
-            words += ["--kshift", *shift]
-        for symbol, path in self.files(pseudo_folders).items():
-            words += ["--pseudo", f"{symbol}={path}"]
-        return words
+        words = [program, "run", "POSCAR", "--threads", threads, "--json", "result.json"]
+        words += ["--spin-orbit"] * self.spin_orbit + (["--properties", self.properties] if self.properties else [])
+        if self.ecut is not None:
+            words += ["--xc", self.xc, "--ecut", self.ecut, "--kmesh", *self.mesh]
+            words += ["--fft-grid", *self.grid] if self.grid else []
+            words += [word for shift in self.shifts for word in ("--kshift", *shift)]
+        files = self.files(pseudo_folders)
+        if self.ecut is None and program == COMMAND:  # for the table's hints, which version 0.1.0 does not read
+            return [*words, "--pseudo-dir", next(iter(files.values())).parent]
+        return [*words, *(word for symbol, path in files.items() for word in ("--pseudo", f"{symbol}={path}"))]
 
 
 _ALP = Crystal(
@@ -101,6 +102,7 @@ _CATIO3 = _crystal(
     {"Ca": [(0.036, 0.25, 0.993)], "Ti": [(0.5, 0, 0)], "O": [(0.484, 0.25, 0.071), (0.289, 0.037, 0.711)]},
 )
 _MGO = Crystal(3.98 * (1 - np.eye(3)), ("Mg", "O"), np.array([[0, 0, 0], [0.5, 0.5, 0.5]]))
+_LIF = Crystal(3.781 * (1 - np.eye(3)), ("Li", "F"), _MGO.reduced_positions)
 
 CASES = {
     "speed-alp": Case(_ALP, {"Al": "13al.3.hgh", "P": "15p.5.hgh"}, 12, (24,) * 3, (4,) * 3),
@@ -116,6 +118,8 @@ CASES = {
         {"Mo": "Mo.sg15.upf", "S": "S.sg15.upf"},
         *(35, (36, 36, 160), (12, 12, 1), ((0, 0, 0),), "pbe", "quadrupoles"),
     ),
+    "default-mgo": Case(_MGO, {"Mg": "Mg-sp.psp8", "O": "O.psp8"}),
+    "default-lif": Case(_LIF, {"Li": "Li-s.psp8", "F": "F.psp8"}),
 }
 PAPER_SILICON = replace(CASES["speed-si"], ecut=20, grid=(30,) * 3, mesh=(12,) * 3, shifts=HALF)
 # From 2 to 20 atoms, on meshes of about the same density.
