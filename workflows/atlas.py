@@ -14,6 +14,7 @@ from pathlib import Path
 
 import click
 import numpy as np
+from aiida import orm
 from published import parity_plot
 
 from aiida_longwave.calculations.results import load_result
@@ -46,6 +47,10 @@ def save(atlas, row):
     for tensor in entry.get("results", {}).values():
         decimals = DIGITS - int(np.ceil(np.log10(max(np.abs(tensor["value"]).max(), 1e-3))))
         tensor["value"] = (np.round(tensor["value"], decimals) + 0.0).tolist()
+    if entry:
+        jobs = [node for node in orm.load_node(row["uuid"]).called_descendants if isinstance(node, orm.CalcJobNode)]
+        seconds = sum(job.outputs.diagnostics["seconds"] for job in jobs if job.is_finished_ok)
+        entry["cost"] = {"jobs": len(jobs), "engine_seconds": round(seconds, 1)}
     entry["row"] = {column: value for column, value in row.items() if value is not None}
     content = gzip.compress(json.dumps(entry, separators=(",", ":")).encode(), mtime=0)
     write_whole(atlas / "results" / f"{Path(row['name']).stem}.json.gz", content)

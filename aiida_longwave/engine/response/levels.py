@@ -82,13 +82,22 @@ def _refined(valley: Valley, k: Array, guess: Guess | None) -> Point:
     while valley.partners and _weights(valley, point)[valley.band + valley.partners] > 1e-3 and valley.partners < 8:
         valley.partners = 2 * valley.partners + 1
         point = valley.centred_at(k)
-    point = valley.descend(point)
+    if not _is_pinned(valley, k):
+        point = valley.descend(point)
     own = Basis(model.crystal, model.separable, model.settings.ecut, point.waves.k[None])[0]
     if set(map(bytes, own.miller)) != set(map(bytes, point.waves.miller)):
         point = valley.descend(valley.centred_at(point.waves.k, point.guess))
     if not point.converged:
         raise NotConverged(f"the states at the edge of the {valley.edge} bands did not converge")
     return point
+
+
+def _is_pinned(valley: Valley, k: Array) -> bool:
+    """Whether symmetry leaves the bands at k no slope. Spin-orbit coupling can split them linearly even so."""
+    model = valley.model
+    shifts = (model.point_maps @ k - k) @ model.crystal.lattice.T / (2 * np.pi)
+    little = model.point_maps[abs(shifts - np.rint(shifts)).max(axis=1) < 1e-7]
+    return not model.settings.spin_orbit and abs(little.mean(axis=0) @ valley.bound).max() < 1e-6
 
 
 def _weights(valley: Valley, point: Point) -> Array:

@@ -1,0 +1,43 @@
+"""The figures of docs/atlas.md.
+
+python workflows/atlas_summary.py [ATLAS]
+"""
+
+import sys
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+from atlas import read_atlas
+
+LARGEST = ("largest_quadrupole", "phi_L_valence", "phi_L_conduction")
+SUM_RULES = ("martin", "elastic")
+SHOWN = 5
+
+
+def main(atlas):
+    entries = list(read_atlas(atlas).values())
+    done = [entry for entry in entries if "results" in entry]
+    print(f"{len(done)} of {len(entries)} crystals have a result")
+    print("By atoms:", dict(sorted(Counter(len(entry["structure"]["symbols"]) for entry in done).items())))
+    print("Marks:", dict(Counter(mark for entry in done for mark in entry["diagnostics"]["quality"])))
+    for column in LARGEST:
+        rows = [entry["row"] for entry in done if column in entry["row"]]
+        print(f"\n{column}")
+        for row in sorted(rows, key=lambda row: -abs(row[column]))[:SHOWN]:
+            value = f"{row[column]:.2f} ± {row.get(f'{column}_uncertainty', np.nan):.2f}"
+            print(f"  {row['name']:16}{row['formula']:8}{row['space_group']:8}{value:>18}", *row["quality"])
+    print()
+    for rule in SUM_RULES:
+        found = np.array([x for entry in done if (x := entry["diagnostics"]["residuals"].get(rule))])
+        print(f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" ")
+        print(f"median {np.median(found):.2%}, largest {found.max():.2%}")
+    for atoms in sorted({len(entry["structure"]["symbols"]) for entry in done}):
+        costs = [entry["cost"] for entry in done if len(entry["structure"]["symbols"]) == atoms]
+        seconds, jobs = ([cost[name] for cost in costs] for name in ("engine_seconds", "jobs"))
+        print(f"{atoms} atoms: {np.mean(jobs):.1f} jobs; the engine takes a median {np.median(seconds):.0f} s,", end=" ")
+        print(f"a mean {np.mean(seconds):.0f} s and at most {max(seconds):.0f} s")
+
+
+if __name__ == "__main__":
+    main(Path(sys.argv[1] if sys.argv[1:] else "atlas"))
