@@ -30,12 +30,16 @@ def main(atlas):
     print()
     for rule in SUM_RULES:
         found = np.array([x for entry in done if (x := entry["diagnostics"]["residuals"].get(rule))])
-        print(f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" ")
+        print(
+            f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" "
+        )
         print(f"median {np.median(found):.2%}, largest {found.max():.2%}")
     for atoms in sorted({len(entry["structure"]["symbols"]) for entry in done}):
         costs = [entry["cost"] for entry in done if len(entry["structure"]["symbols"]) == atoms]
         seconds, jobs = ([cost[name] for cost in costs] for name in ("engine_seconds", "jobs"))
-        print(f"{atoms} atoms: {np.mean(jobs):.1f} jobs; the engine takes a median {np.median(seconds):.0f} s,", end=" ")
+        print(
+            f"{atoms} atoms: {np.mean(jobs):.1f} jobs; the engine takes a median {np.median(seconds):.0f} s,", end=" "
+        )
         print(f"a mean {np.mean(seconds):.0f} s and at most {max(seconds):.0f} s")
 
 

@@ -13,7 +13,7 @@ class ResponseCalculation(StageCalculation):
     stage = "response"
     required_parents = ("ground_state",)
     optional_parents = ("k_response",)
-    default_parameters = {"perturbations": list(PERTURBATIONS)}
+    default_parameters = {"perturbations": list(PERTURBATIONS), "energies_only": False}
 
     @classmethod
     def validate_parameters(cls, parameters: dict[str, Any], inputs: Mapping[str, Any]) -> str | None:

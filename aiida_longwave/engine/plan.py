@@ -49,6 +49,8 @@ def plan_stages(tensors: Iterable[str]) -> dict[str, dict[str, Any]]:
         stages["k_response"] = {"order": 2 if long_wave and FIELD in perturbations else 1}
     if perturbations:
         stages["response"] = {"perturbations": perturbations}
+        if not long_wave and STRAIN not in perturbations:
+            stages["response"]["energies_only"] = True
     if long_wave:
         stages["long_wave"] = {}
     return stages

@@ -133,7 +133,7 @@ def both(request, crooked, pseudos, compute):
             partial(model.local_potential, ground.arrays["potential"]),
             xc,
         )
-        solution = FirstOrder(context, problem).solve("metric wave")
+        solution = FirstOrder(context, problem, context.model.settings.response_tolerance).solve("metric wave")
         frozen = nonvariational(model, ground, atoms, model.basis, xc)
     constants = solution.energies[:6, 6:].reshape(2, 3, 3) + frozen
     return compute(crooked, **request.param, **SETTINGS), solution.densities[6:, 0], constants

@@ -36,13 +36,13 @@ class Solution(NamedTuple):
 class FirstOrder:
     """Leaves in `context.data.states` each k-point's "first_order" states and its "couplings" ⟨u_n|𝓗^λ|u_m⟩."""
 
-    def __init__(self, context: Context, problem: LinearProblem) -> None:
-        self._context, self._problem = context, problem
+    def __init__(self, context: Context, problem: LinearProblem, tolerance: float) -> None:
+        self._context, self._problem, self._tolerance = context, problem, tolerance
         self._iterations = self._applications = 0
 
     def solve(self, label: str) -> Solution:
         problem, context = self._problem, self._context
-        tolerance, saved = context.model.settings.response_tolerance, context.data.arrays
+        tolerance, saved = self._tolerance, context.data.arrays
         if "guess" not in saved:
             saved.update(guess=problem.perturbations.density_guess(), accuracy=_FIRST_ACCURACY)
         if saved["guess"].shape[1] == len(problem.sphere):
@@ -63,7 +63,7 @@ class FirstOrder:
         """False if single precision stops making progress, as it may where the gap is very small."""
         problem, runtime, saved = self._problem, self._context.runtime, self._context.data.arrays
         settings, (local, box) = self._context.model.settings, grids
-        tolerance = settings.response_tolerance
+        tolerance = self._tolerance
         symmetry = problem.group, problem.stars, problem.representation
         mixer = density_mixer(self._context.model, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
         guess, residuals = saved["guess"].astype(local.dtype), []

@@ -24,6 +24,7 @@ class FirstOrderStates:
     def __init__(self, context: Context, problem: LinearProblem, grids: Grids) -> None:
         self._context, self._problem, self._bands = context, problem, context.model.bands
         self._saved, self._scratch = context.data.states, context.new_states()
+        self._ranges: dict[int, list[slice]] = {}
         self._little: dict[int, Array] = {}
         self._generators: dict[bytes, Generators] = {}
         self._empty: dict[int, EmptyStates] = {}
@@ -121,7 +122,10 @@ class FirstOrderStates:
         return point
 
     def _batches(self, index: int) -> list[slice]:
-        return self._context.batches(self._problem.bands(index).energies, self._problem.perturbations.count)
+        if index not in self._ranges:
+            energies, count = self._problem.bands(index).energies, self._problem.perturbations.count
+            self._ranges[index] = self._context.batches(energies, count)
+        return self._ranges[index]
 
     def _key(self, name: str, index: int, bands: slice) -> tuple[str, int]:
         return piece_name(name, bands, self._bands), index

@@ -62,6 +62,8 @@ class PointProblem:
     def drive(self, potentials: Array) -> Array:
         """V^λ|u⟩, from the potentials of all perturbations on the grid."""
         combinations: Array = self.generators.combinations.astype(self._local.dtype)
+        if self.generators.whole:
+            return self._products.potentials_on_states(combinations.diagonal()[:, None] * potentials)
         if np.iscomplexobj(potentials):
             return self._products.potentials_on_states(combinations.T @ potentials)
         parts = np.vstack([combinations.real.T, combinations.imag.T]) @ potentials
@@ -73,6 +75,8 @@ class PointProblem:
         """What becomes 2s w_k Σ_m u_m* u^λ_m when it is symmetrized, for all perturbations, on the grid."""
         sphere, densities = self._problem.sphere, self._products.densities(first_order)
         weights = (2 * self.electrons / sphere.crystal.volume * self.generators.duals.conj()).astype(densities.dtype)
+        if self.generators.whole:
+            return weights.diagonal().real[:, None] * (densities.real if sphere.real else densities)
         if sphere.real:
             return np.hstack([weights.real, -weights.imag]) @ np.vstack([densities.real, densities.imag])
         return weights @ densities

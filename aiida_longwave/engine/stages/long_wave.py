@@ -32,6 +32,8 @@ from ..terms.xc import ExchangeCorrelation
 def long_wave(context: Context) -> StageResult:
     model, ground, response = context.model, context.parents["ground_state"], context.parents["response"]
     names = [name for name, solved in zip(PERTURBATIONS, response.arrays["solved"], strict=True) if solved]
+    if response.arrays.get("energies_only"):
+        raise InputError("the long wave needs a response without energies_only")
     if FIELD in names and context.parents["k_response"].arrays["order"] < 2:
         raise InputError("the long-wave response to a field needs a k response of order 2")
     xc = model.exchange_correlation(ground.arrays["density"], 2)

@@ -65,7 +65,7 @@ def phonon(
     xc = model.exchange_correlation(density, 2)
     local, stars = partial(model.local_potential, ground.arrays["potential"]), Stars(sphere, group)
     problem = LinearProblem(context.runtime, chosen, sphere, group, stars, basis, mesh.weights, bands, local, xc)
-    solution = FirstOrder(context, problem).solve("phonon response")
+    solution = FirstOrder(context, problem, model.settings.response_tolerance).solve("phonon response")
     to_given = np.rint(model.crystal.reciprocal @ model.given_crystal.lattice.T / (2 * np.pi)).astype(int)
     tensors = {"miller": miller @ to_given, "density": combinations @ solution.densities}
     if displacements is None:

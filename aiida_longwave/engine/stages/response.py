@@ -19,9 +19,19 @@ from ..runtime.runtime import Sums
 from ..terms.series import EYE
 from ..terms.xc import ExchangeCorrelation
 
+_STATIONARY_SLACK, _LOOSEST_STATIONARY = 10, 5e-5
 
-def response(context: Context, perturbations: Sequence[str] = PERTURBATIONS) -> StageResult:
-    """Leaves the first-order states and densities, and the ions' and electrons' terms at fixed wavefunctions."""
+
+def response(
+    context: Context, perturbations: Sequence[str] = PERTURBATIONS, energies_only: bool = False
+) -> StageResult:
+    """Leaves the first-order states and densities, and the ions' and electrons' terms at fixed wavefunctions.
+
+    Second derivatives of the energy feel the error of the states only squared. With `energies_only` the states are
+    left rougher, and cannot serve the long wave or the deformation potentials.
+    """
+    if energies_only and STRAIN in perturbations:
+        raise InputError("energies_only cannot go with strain, whose deformation potentials need accurate densities")
     if not perturbations or not set(perturbations) <= set(PERTURBATIONS):
         raise InputError(f"the perturbations are some of {', '.join(PERTURBATIONS)}, not {perturbations!r}")
     if FIELD in perturbations and "k_response" not in context.parents:
@@ -41,7 +51,10 @@ def response(context: Context, perturbations: Sequence[str] = PERTURBATIONS) -> 
     local = partial(model.local_potential, potential)
     symmetry, points = (model.operations, model.stars), (model.basis, model.mesh.weights)
     problem = LinearProblem(context.runtime, chosen, model.sphere, *symmetry, *points, bands, local, xc)
-    solution = FirstOrder(context, problem).solve("response")
+    tolerance = model.settings.response_tolerance
+    if energies_only:
+        tolerance = max(tolerance, min(_STATIONARY_SLACK * tolerance, _LOOSEST_STATIONARY))
+    solution = FirstOrder(context, problem, tolerance).solve("response")
     tensors = _field_tensors(context, chosen, solution.energies.real)
     if chosen.has(DISPLACEMENT) or chosen.has(STRAIN):
         tensors |= _lattice_tensors(context, chosen, solution.energies.real, xc)
@@ -54,6 +67,7 @@ def response(context: Context, perturbations: Sequence[str] = PERTURBATIONS) -> 
         )
     del context.data.arrays["guess"]
     context.data.arrays.update(densities=solution.densities, solved=[chosen.has(name) for name in PERTURBATIONS])
+    context.data.arrays["energies_only"] = energies_only
     return StageResult(tensors, diagnostics)
 
 

@@ -37,6 +37,7 @@ class ExchangeCorrelation:
         grid = orbits.grid
         self.density, self.has_gradient, self.grid = density, name in GRADIENT, grid
         self._lattice = sphere.crystal.lattice
+        self._kernels: dict[np.dtype, list[Array]] = {}  # by precision
         variables = [sphere.to_grid(density, grid)]
         if self.has_gradient:
             self._gradient = sphere.to_grid(1j * sphere.vectors * density, grid)
@@ -50,12 +51,16 @@ class ExchangeCorrelation:
     def respond(self, sphere: Sphere, change: Array, extra_gradient: Array | None = None) -> XcField:
         """The response to a change of ρ at the sphere's q. The gradient changes with it, and by `extra_gradient`."""
         density = sphere.to_grid(change, self.grid)
+        if density.real.dtype not in self._kernels:
+            tables = self._second, *((self._first[1], self._gradient) if self.has_gradient else ())
+            self._kernels[density.real.dtype] = [table.astype(density.real.dtype, copy=False) for table in tables]
+        second, *of_gradient = self._kernels[density.real.dtype]
         if not self.has_gradient:
-            return _on_sphere(sphere, self._second[0, 0] * density, None)
-        gradient = 1j * sphere.vectors * change
+            return _on_sphere(sphere, second[0, 0] * density, None)
+        (slope, at_rest), gradient = of_gradient, (1j * sphere.vectors).astype(change.dtype) * change
         gradient = sphere.to_grid(gradient if extra_gradient is None else gradient + extra_gradient, self.grid)
-        by_density, by_sigma = self._second[0] * density + self._second[1] * 2 * (self._gradient * gradient).sum(axis=0)
-        return _on_sphere(sphere, by_density, 2 * (self._first[1] * gradient + by_sigma * self._gradient))
+        by_density, by_sigma = second[0] * density + second[1] * (2 * (at_rest * gradient).sum(axis=0))
+        return _on_sphere(sphere, by_density, 2 * (slope * gradient + by_sigma * at_rest))
 
     def generators(self, group: LittleGroup, representation: Array, real: bool) -> Generators:
         """Of a set of changes. The kernel has only the symmetry of its grid, which need not fit the crystal's."""
@@ -67,7 +72,7 @@ def _on_sphere(sphere: Sphere, by_density: Array, flux: Array | None) -> XcField
     if flux is None:
         return XcField(sphere.from_grid(by_density), None)
     flux = sphere.from_grid(flux)
-    return XcField(sphere.from_grid(by_density) - 1j * (sphere.vectors * flux).sum(axis=0), flux)
+    return XcField(sphere.from_grid(by_density) - 1j * (sphere.vectors.astype(flux.dtype) * flux).sum(axis=0), flux)
 
 
 def _energy_density(name: str, variables: Array, order: int) -> tuple[Array, Array, Array]:
