@@ -10,6 +10,7 @@ from .empty_states import EmptyStates
 
 _BLOCK_ELEMENTS = 40_000  # of a block of columns, so that the vectors of one solver stay in cache
 _FEWEST_COLUMNS = 32
+_WIDE_BLOCK = 96  # columns that make it worth reading a table of projectors that is far beyond the cache
 
 
 def working_precision(tolerance: float) -> type:
@@ -60,7 +61,7 @@ class Sternheimer:
 
             return conjugate_gradients(system, x[:, part], r[:, part], tolerance)
 
-        width = max(_FEWEST_COLUMNS, _BLOCK_ELEMENTS // size)
+        width = max(_FEWEST_COLUMNS, _BLOCK_ELEMENTS // size, min(self._hamiltonian.projector_count // 2, _WIDE_BLOCK))
         return sum(self._hamiltonian.spread(solve, blocks(bands * sources, width)))
 
     def solve(self, residual: Array, size: float, accuracy: float) -> tuple[Array, int]:

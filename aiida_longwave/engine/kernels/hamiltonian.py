@@ -60,6 +60,7 @@ class Hamiltonian:
         self._local, self._packing = local, waves.packing
         projectors = waves.projectors(0, local.dtype)
         self._kets, self._bras, self._couplings = projectors.table[0].T, projectors.table[0].conj(), projectors.matrix
+        self.projector_count = len(self._bras)
 
     def __call__(self, states: Array) -> Array:
         return self.apply_with(self.kinetic[:, None], states)
