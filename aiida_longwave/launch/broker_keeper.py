@@ -25,7 +25,7 @@ def keep(folder: Path, daemon_pid_file: Path) -> None:
             fcntl.flock(alone, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             return
-        if daemon_pid_file.exists():  # it has just started, with a broker of its own
+        if daemon_lives(daemon_pid_file):  # it has just started, with a broker of its own
             return
         service = ZeromqBrokerService(folder)
         service.start()
@@ -36,7 +36,7 @@ def keep(folder: Path, daemon_pid_file: Path) -> None:
 def _stop_when_unused(users: IO[str], daemon_pid_file: Path) -> None:
     """The lock stays held to the end, so that a run that starts now waits, and then starts another broker."""
     fcntl.flock(users, fcntl.LOCK_EX)
-    while _is_alive(daemon_pid_file):
+    while daemon_lives(daemon_pid_file):
         fcntl.flock(users, fcntl.LOCK_UN)
         time.sleep(0.5)
         fcntl.flock(users, fcntl.LOCK_EX)
@@ -45,9 +45,10 @@ def _stop_when_unused(users: IO[str], daemon_pid_file: Path) -> None:
         time.sleep(0.2)
 
 
-def _is_alive(pid_file: Path) -> bool:
+def daemon_lives(pid_file: Path) -> bool:
+    """A killed daemon leaves its PID file, and another process may have got the number since."""
     try:
-        return psutil.Process(int(pid_file.read_text())).status() != psutil.STATUS_ZOMBIE
+        return not {"start-circus", "circusd"}.isdisjoint(psutil.Process(int(pid_file.read_text())).cmdline())
     except (OSError, ValueError, psutil.Error):
         return False
 

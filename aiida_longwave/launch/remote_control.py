@@ -15,7 +15,7 @@ from aiida.manage import get_config, get_manager
 from aiida.plugins import BrokerFactory
 from plumpy.process_comms import INTENT_KEY, MESSAGE_TEXT_KEY, Intent
 
-from .broker_keeper import USERS_LOCK
+from .broker_keeper import USERS_LOCK, daemon_lives
 from .switchboard import Switchboard
 
 
@@ -43,7 +43,7 @@ class RemoteControl(ExitStack):
         folder = Path(service["dir"])
         folder.mkdir(parents=True, exist_ok=True)
         fcntl.flock(self.enter_context((folder / USERS_LOCK).open("a+")), fcntl.LOCK_SH)
-        if not daemon.is_daemon_running and not self.broker.check_service_reachable():
+        if not daemon_lives(Path(daemon.circus_pid_file)) and not self.broker.check_service_reachable():
             keeper = subprocess.Popen(
                 [sys.executable, "-Pm", f"{__package__}.broker_keeper", folder, daemon.circus_pid_file],
                 stdin=subprocess.DEVNULL,

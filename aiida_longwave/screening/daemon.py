@@ -19,6 +19,7 @@ from aiida.manage import get_config, get_config_option, get_manager
 from aiida.plugins import BrokerFactory
 
 from ..engine.errors import InputError, LongwaveError
+from ..launch.broker_keeper import daemon_lives
 from ..launch.profile import BROKER
 from .dispatcher import ScreenDispatcher
 
@@ -37,11 +38,7 @@ def require_broker() -> None:
 
 
 def daemon_runs() -> bool:
-    """A killed daemon leaves its PID file, and another process may have got the number since."""
-    pid = get_manager().get_daemon_client().get_daemon_pid()
-    with suppress(psutil.Error):
-        return pid is not None and not {"start-circus", "circusd"}.isdisjoint(psutil.Process(pid).cmdline())
-    return False
+    return daemon_lives(Path(get_manager().get_daemon_client().circus_pid_file))
 
 
 def start_dispatcher(group: orm.Group, progress: Callable[[str], None]) -> orm.ProcessNode:

@@ -1,5 +1,6 @@
 """Ctrl-C, `verdi process kill` and SIGKILL, and what the next run finds."""
 
+import os
 import signal
 import subprocess
 import time
@@ -58,15 +59,24 @@ def test_ctrl_c_stops_the_job_and_the_next_run_goes_on_from_its_checkpoint(
     assert again.base.caching.get_cache_source() == job.uuid
 
 
-def test_verdi_kills_a_live_run_while_no_daemon_runs(code, builder_for, jobs, working_in):
-    lines, verdi = [], []
+@pytest.fixture
+def killed_daemon(profile):
+    """It has left its PID file, and the number now belongs to another process."""
+    pid_file = Path(get_manager().get_daemon_client().circus_pid_file)
+    pid_file.write_text(str(os.getpid()))
+    yield
+    pid_file.unlink(missing_ok=True)
+
+
+def test_verdi_kills_a_live_run_while_no_daemon_runs(code, builder_for, jobs, working_in, killed_daemon):
+    lines, verdi, deadline = [], [], time.monotonic() + 120
 
     def kill_from_outside(line):
         lines.append(line)
         if len(lines) == 2:
             words = ["verdi", "process", "kill", lines[0].split()[-1]]
             verdi.append(subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
-        assert not verdi or verdi[0].poll() in (None, 0)
+        assert time.monotonic() < deadline
 
     node = run_in_foreground(builder_for(code, endless=True), kill_from_outside)
     assert "processed" in verdi[0].communicate()[0]

@@ -114,6 +114,7 @@ class Daemon:
     def end(self):
         with suppress(FileNotFoundError, psutil.NoSuchProcess):
             self.kill(self.processes())
+        self.pid_file.unlink(missing_ok=True)  # `verdi` in a later test would take it for a daemon
 
     def log(self):
         return (self.folder / "daemon" / "log" / "aiida-longwave.log").read_text()
