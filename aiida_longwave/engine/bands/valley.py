@@ -25,6 +25,7 @@ from .eigenstates import solve_bands
 VALENCE, CONDUCTION = EDGES = ("valence", "conduction")
 
 _WINDOW, _MOST_BANDS = 0.05, 6  # Ha; the bands that the model keeps
+_ROUGH_LEVEL = 0.008  # Ha; a roughly solved band that is this close to the edge may be degenerate with it
 _KRYLOV_STEPS = 3  # for the states r beyond the known bands
 _STIFFNESS = 0.004  # Ha bohr²; added to the model, so that noise moves nothing along a flat band
 _LONGEST_STEP = 0.1  # 1/bohr
@@ -121,6 +122,9 @@ class Valley:
         rough = bands - _MOST_BANDS * waves.components * (self.edge == VALENCE)
         pairs = solve_bands(hamiltonian, bands + self.partners, guess, self.accuracy, self.accuracy, rough=rough)
         self.applications += pairs.applications
+        if self.edge == VALENCE and rough > 0 and pairs.values[self.band] - pairs.values[rough - 1] < _ROUGH_LEVEL:
+            pairs = solve_bands(hamiltonian, bands, pairs.vectors, self.accuracy, self.accuracy)
+            self.applications += pairs.applications
         return Point(waves, hamiltonian, pairs.values, pairs.vectors, pairs.converged)
 
     def _expansion(self, point: Point) -> tuple[int, Array]:
