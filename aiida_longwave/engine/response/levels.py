@@ -20,6 +20,7 @@ from ..perturbations.base import Orbitals
 from ..plan import DISPLACEMENT, FIELD, STRAIN
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
+from ..system.symmetry import LittleGroup
 from ..system.vacuum import Vacuum
 from ..terms.electrostatics import hartree_potential
 from ..terms.vacuum_level import vacuum_level
@@ -95,8 +96,7 @@ def _refined(valley: Valley, k: Array, guess: Guess | None) -> Point:
 def _is_pinned(valley: Valley, k: Array) -> bool:
     """Whether symmetry leaves the bands at k no slope. Spin-orbit coupling can split them linearly even so."""
     model = valley.model
-    shifts = (model.point_maps @ k - k) @ model.crystal.lattice.T / (2 * np.pi)
-    little = model.point_maps[abs(shifts - np.rint(shifts)).max(axis=1) < 1e-7]
+    little = LittleGroup.of(model.space_group, model.crystal.lattice, k).momentum_maps
     return not model.settings.spin_orbit and abs(little.mean(axis=0) @ valley.bound).max() < 1e-6
 
 
