@@ -23,6 +23,7 @@ AIIDA_PATH = Path(tempfile.mkdtemp(prefix="longwave-tests-"))
 (AIIDA_PATH / ".aiida").mkdir()
 atexit.register(shutil.rmtree, AIIDA_PATH, ignore_errors=True)
 os.environ["AIIDA_PATH"] = str(AIIDA_PATH)
+os.environ["XDG_CACHE_HOME"] = str(AIIDA_PATH / "cache")
 os.environ["PATH"] = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
 gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each collection slow
 

@@ -5,7 +5,6 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.special import eval_legendre, spherical_jn
 
-from aiida_longwave.engine.kernels import hamiltonian
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.perturbations.wavevector import curvature, curvature_between, velocity
@@ -93,10 +92,7 @@ def model(crooked, pseudos):
     return Model(crooked, pseudos, Settings("lda-pw92", 3.4, (3, 2, 1)))
 
 
-@pytest.mark.parametrize("table", [True, False])
-def test_hamiltonian_equals_its_dense_matrix(model, table, monkeypatch):
-    if not table:
-        monkeypatch.setattr(hamiltonian, "LARGEST_TABLE", 0)
+def test_hamiltonian_equals_its_dense_matrix(model):
     local = LocalPotential(model.basis.box, model.sphere, model.atoms.local.total().values, np.complex128)
     for index in range(len(model.mesh)):
         operator, size = Hamiltonian(model.basis[index], local), len(model.basis[index])

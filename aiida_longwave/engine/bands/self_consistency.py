@@ -102,7 +102,7 @@ def _sweep(context: Context, potential: Array, accuracy: float, newton: bool) ->
 def _settle_edges(context: Context, potential: Array) -> Sums:
     """Newton steps leave the empty states behind, and would not see one of them sink into the occupied bands."""
     model, runtime, states = context.model, context.runtime, context.data.states
-    exact = LocalPotential(model.basis.box, model.sphere, potential, np.complex128, table=False)
+    exact = LocalPotential(model.basis.box, model.sphere, potential, np.complex128)
     errors = runtime.sweep(
         lambda k: {"errors": folding_errors(model.basis[k], states["bands", k][:, : model.bands], exact)}, 1
     )

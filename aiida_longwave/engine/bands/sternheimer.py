@@ -1,16 +1,18 @@
 """The Sternheimer equation (H − ε_m) |x_m⟩ = Q |b_m⟩ in the empty bands. States are (plane waves, bands, sources)."""
 
+from functools import partial
+
 import numpy as np
 
 from ..arrays import Array
 from ..kernels.hamiltonian import Hamiltonian
+from ..kernels.loops import lanes
 from ..solvers.blocks import Operator, blocks, scale_rows
 from ..solvers.conjugate_gradients import conjugate_gradients
 from .empty_states import EmptyStates
 
 _BLOCK_ELEMENTS = 40_000  # of a block of columns, so that the vectors of one solver stay in cache
 _FEWEST_COLUMNS = 32
-_WIDE_BLOCK = 96  # columns that make it worth reading a table of projectors that is far beyond the cache
 
 
 def working_precision(tolerance: float) -> type:
@@ -22,11 +24,10 @@ class Sternheimer:
     """`occupied` are the states of `hamiltonian` that Q projects out; `energies` are the ε_m to solve for."""
 
     def __init__(self, hamiltonian: Hamiltonian, occupied: Array, energies: Array, empty: EmptyStates) -> None:
-        self._hamiltonian, self._occupied = hamiltonian, occupied.shape[1]
+        self._hamiltonian, self._occupied, self._energies = hamiltonian, occupied.shape[1], energies
         self._kets: Array = np.hstack([occupied, empty.vectors], dtype=hamiltonian.dtype)
         self._bras = np.conjugate(self._kets.T, order="C")
         kinetic = hamiltonian.kinetic[:, None]
-        self._diagonals = kinetic - energies.astype(kinetic.dtype)
         # An estimate of (H − ε_m)⁻¹: the kinetic energy, levelled off where the potential matters as much.
         # The lowest empty states, for which that is far too small, get the rest of their own 1/(ε_c − ε_m).
         self._damping = 1 / (np.hypot(kinetic, empty.level) + (empty.top - energies).astype(kinetic.dtype))
@@ -41,8 +42,8 @@ class Sternheimer:
         return amplitudes.reshape(-1, *states.shape[1:])
 
     def apply(self, states: Array) -> Array:
-        diagonal = self._diagonals.repeat(2 * states.shape[2], axis=1)
-        return self._hamiltonian.apply_with(diagonal, states.reshape(len(states), -1)).reshape(states.shape)
+        energies = self._energies.repeat(states.shape[2])
+        return self._hamiltonian.shifted(energies, states.reshape(len(states), -1)).reshape(states.shape)
 
     def squared_sizes(self, residual: Array) -> Array:
         """For each source, the sum over bands of about the squared norm in which tolerances are given."""
@@ -61,8 +62,9 @@ class Sternheimer:
 
             return conjugate_gradients(system, x[:, part], r[:, part], tolerance)
 
-        width = max(_FEWEST_COLUMNS, _BLOCK_ELEMENTS // size, min(self._hamiltonian.projector_count // 2, _WIDE_BLOCK))
-        return sum(self._hamiltonian.spread(solve, blocks(bands * sources, width)))
+        bundle = lanes(solution.dtype)
+        parts = blocks(-(-bands * sources // bundle), max(_FEWEST_COLUMNS, _BLOCK_ELEMENTS // size) // bundle)
+        return sum(self._hamiltonian.spread(solve, [slice(bundle * p.start, bundle * p.stop) for p in parts]))
 
     def solve(self, residual: Array, size: float, accuracy: float) -> tuple[Array, int]:
         """The solution to `accuracy` times `size`, and the applications of H. The source becomes the residual."""
@@ -74,8 +76,7 @@ class Sternheimer:
         return solution, applications
 
     def _system(self, bands: Array) -> tuple[Operator, Operator]:
-        tables = self._diagonals, self._damping, self._boosts
-        diagonal, damping, boosts = (table.take(bands.repeat(2), axis=1) for table in tables)
+        damping, boosts = (table.take(bands.repeat(2), axis=1) for table in (self._damping, self._boosts))
         occupied, empty = self._bras[: self._occupied], self._bras[self._occupied :]
 
         def precondition(residual: Array) -> Array:
@@ -83,4 +84,4 @@ class Sternheimer:
             damped += self._kets @ np.vstack([-(occupied @ damped), scale_rows(boosts, empty @ residual)])
             return damped
 
-        return lambda states: self._hamiltonian.apply_with(diagonal, states), precondition
+        return partial(self._hamiltonian.shifted, self._energies[bands]), precondition

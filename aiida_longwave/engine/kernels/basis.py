@@ -1,26 +1,27 @@
 """The plane waves K = k + G with K²/2 ≤ ecut, at each k-point, and the box that holds them."""
 
-from functools import cached_property
-
 import numpy as np
 
 from ..arrays import Array
 from ..system.crystal import Crystal
 from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
-from .box import Box, Packing
+from .box import Box
+from .projection import Projection
+from .transform import Transform
 
 
 class PlaneWaves:
     """The basis at one k-point. `momenta` and `kinetic` are given for each row of a state: see terms/spin.py."""
 
-    def __init__(self, basis: "Basis", k: Array, miller: Array, corner: Array) -> None:
+    def __init__(self, basis: "Basis", k: Array, miller: Array) -> None:
         self.k, self.miller, self.box, self.crystal = k, miller, basis.box, basis.crystal
         self.components = basis.separable.components
         self.momenta = (miller @ basis.crystal.reciprocal + k).T.repeat(self.components, axis=1)
         self.kinetic = (self.momenta**2).sum(axis=0) / 2
-        self._corner, self._separable = corner, basis.separable
-        self._values: dict[type, Projectors] = {}
+        self._separable = basis.separable
+        self._projections: dict[np.dtype, Projection] = {}
+        self._transforms: dict[tuple[tuple[int, ...], np.dtype], Transform] = {}
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -35,23 +36,23 @@ class PlaneWaves:
         padded = np.vstack([functions, np.zeros_like(functions[:1])])
         return padded[Sphere(self.crystal, miller).find(self.miller)].reshape(-1, states.shape[1])
 
-    @cached_property
-    def packing(self) -> Packing:
-        return Packing(self.box, self.miller, self._corner)
+    def transform(self, box: Box, dtype: np.dtype) -> Transform:
+        if (box.grid, dtype) not in self._transforms:
+            self._transforms[box.grid, dtype] = Transform(self.miller, box.grid, dtype)
+        return self._transforms[box.grid, dtype]
+
+    def projection(self, dtype: np.dtype) -> Projection:
+        if dtype not in self._projections:
+            self._projections[dtype] = Projection(self._separable, self.miller, self.momenta, dtype)
+        return self._projections[dtype]
 
     def projectors(self, order: int, dtype: type) -> Projectors:
-        """Derivatives are needed once a stage, so only the values are kept."""
-        if order > 0:
-            return self._separable.projectors(self.miller, self.momenta, order, dtype)
-        if dtype is complex:
-            dtype = np.complex128
-        if dtype not in self._values:
-            self._values[dtype] = self._separable.projectors(self.miller, self.momenta, 0, dtype)
-        return self._values[dtype]
+        """With their derivatives to `order`. They are needed once a stage, and not kept."""
+        return self._separable.projectors(self.miller, self.momenta, order, dtype)
 
 
 class Basis:
-    """Plane waves at each of `points`. Given q, also at k + q, in the same place in the box.
+    """Plane waves at each of `points`. Given q, also at k + q, in a box that holds both.
 
     With `fixed`, the waves at k + q keep the set of G that k has, as every derivative in q does.
     """
@@ -81,9 +82,8 @@ class Basis:
             return self._kept[index]
         k = self.points[index]
         first, second = self._miller(k)
-        corner = np.minimum(first.min(axis=0), second.min(axis=0))
-        start = PlaneWaves(self, k, first, corner)
-        pair = start, start if self._q is None else PlaneWaves(self, k + self._q, second, corner)
+        start = PlaneWaves(self, k, first)
+        pair = start, start if self._q is None else PlaneWaves(self, k + self._q, second)
         if self.keep:
             self._kept[index] = pair
         return pair

@@ -8,7 +8,9 @@ import numpy as np
 
 from ..arrays import Array
 from .basis import PlaneWaves
-from .box import Box, fft_size
+from .box import Box
+from .bundles import bundled
+from .fourier import fft_size, is_fft_size
 from .hamiltonian import LocalPotential
 
 FINENESSES = (1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8)
@@ -21,12 +23,20 @@ def folding_errors(waves: PlaneWaves, states: Array, local: LocalPotential) -> A
     mixtures = states @ random.standard_normal((states.shape[1], 2))
     probes = waves.functions(np.ascontiguousarray(mixtures * (waves.momenta.T @ random.standard_normal((3, 2)))))
     stiffness = np.sqrt(1 + waves.kinetic[:: waves.components])[:, None]
-    exact = local.apply(waves.packing, probes)
+
+    def image(potential: LocalPotential) -> Array:
+        return potential.apply(waves, bundled(probes.astype(local.dtype)))[: len(probes), : probes.shape[1]] / stiffness
+
     # The sphere at this k-point may be narrower than the box, which must not make the grid look finer than it is.
-    widths = np.ptp(waves.miller, axis=0) + 1
-    boxes = (Box(waves.box.extents, tuple(round(fineness * m) for m in widths)) for fineness in FINENESSES)
-    errors = [np.linalg.norm((local.coarsened(box).apply(waves.packing, probes) - exact) / stiffness) for box in boxes]
+    widths, exact = np.ptp(waves.miller, axis=0) + 1, image(local)
+    grids = [tuple(_size_near(fineness * m, m) for m in widths.tolist()) for fineness in FINENESSES]
+    errors = [np.linalg.norm(image(local.coarsened(Box(waves.box.extents, grid))) - exact) for grid in grids]
     return np.maximum.accumulate(errors[::-1])[::-1] / np.linalg.norm(probes * stiffness)
+
+
+def _size_near(wanted: float, least: int) -> int:
+    """Not above `wanted` if there is such a size."""
+    return next((size for size in range(round(wanted), least, -1) if is_fft_size(size)), fft_size(least))
 
 
 def coarse_box(exact: Box, fineness: float) -> Box:

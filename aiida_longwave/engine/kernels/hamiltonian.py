@@ -3,49 +3,27 @@
 import numpy as np
 
 from ..arrays import Array
-from ..solvers.blocks import Spread, blocks, scale_rows
+from ..solvers.blocks import Spread
 from ..system.sphere import Sphere
 from .basis import PlaneWaves
-from .box import CACHE_BYTES, Box, Packing
-
-LARGEST_TABLE = 256 << 20  # bytes
+from .box import Box
+from .bundles import bundled, copy_columns, groups
+from .compiler import compiled
+from .loops import BUNDLE_BYTES, Code, Integer, lanes
 
 
 class LocalPotential:
-    """V(r), shared by all k-points.
+    """V(r), shared by all k-points."""
 
-    Along the last axis, transforming out, multiplying and transforming back is one small matrix for each line of the
-    grid. A table of those matrices halves the work.
-    """
-
-    def __init__(self, box: Box, sphere: Sphere, potential: Array, dtype: type, table: bool = True) -> None:
-        self._wants_table = table
+    def __init__(self, box: Box, sphere: Sphere, potential: Array, dtype: type) -> None:
         self.dtype, self.box, self._sphere, self._coefficients = dtype, box, sphere, potential
-        values = sphere.to_grid(potential, box.grid).astype(np.finfo(dtype).dtype)
-        (nx, ny, nz), (_, my, mz) = box.grid, box.extents
-        self._values, self._table = values.ravel(), None
-        if table and nx * ny * mz * mz * values.itemsize <= LARGEST_TABLE:
-            (*_, out), (*_, back) = box.waves(values.dtype)
-            products = (back.T[:, :, None] * out[:, None]).reshape(nz, -1)
-            self._table = (values.reshape(-1, nz) @ products).reshape(nx, ny, mz, mz)
-        self.block = 8 * max(2, 2 * CACHE_BYTES // (16 * nx * my * mz * values.itemsize))
+        self._values = (sphere.to_grid(potential, box.grid) / box.points).astype(np.finfo(dtype).dtype).ravel()
 
     def coarsened(self, box: Box) -> "LocalPotential":
-        return LocalPotential(box, self._sphere, self._coefficients, self.dtype, self._wants_table)
+        return LocalPotential(box, self._sphere, self._coefficients, self.dtype)
 
-    def apply(self, packing: Packing, states: Array) -> Array:
-        if self._table is None:
-            lines = self.box.to_lines(packing.pack(states))
-            for line in lines[:, None]:
-                line[:] = self.box.from_grid(self.box.to_grid(line) * self._values)
-            return packing.unpack(self.box.from_lines(lines))
-        (x, y, _), (x_back, y_back, _) = self.box.waves(self._values.dtype)
-        (nx, ny, _), (mx, my, mz), width = self.box.grid, self.box.extents, 2 * states.shape[1]
-        slabs = (x @ packing.pack(states).view(x.dtype).reshape(mx, -1)).reshape(nx, my, mz * width)
-        for part in blocks(nx, CACHE_BYTES // (ny * mz * width * x.itemsize)):
-            lines = self._table[part] @ (y @ slabs[part]).reshape(-1, ny, mz, width)
-            np.matmul(y_back, lines.reshape(-1, ny, mz * width), out=slabs[part])
-        return packing.unpack((x_back @ slabs.reshape(nx, -1)).reshape(-1, width).view(states.dtype))
+    def apply(self, waves: PlaneWaves, bundles: Array) -> Array:
+        return waves.transform(self.box, bundles.dtype).times_real_field(bundles, self._values)
 
     def matrix(self, miller: Array) -> Array:
         """V(G − G′) between a few plane waves."""
@@ -57,37 +35,58 @@ class Hamiltonian:
     def __init__(self, waves: PlaneWaves, local: LocalPotential, spread: Spread = map) -> None:
         self.waves, self.dtype, self.spread = waves, local.dtype, spread
         self.kinetic = waves.kinetic.astype(np.finfo(local.dtype).dtype)
-        self._local, self._packing = local, waves.packing
-        projectors = waves.projectors(0, local.dtype)
-        self._kets, self._bras, self._couplings = projectors.table[0].T, projectors.table[0].conj(), projectors.matrix
-        self.projector_count = len(self._bras)
+        self._local, self._projection = local, waves.projection(np.dtype(local.dtype))
+        self._kinetic_of_waves = self.kinetic[:: waves.components].copy()
 
     def __call__(self, states: Array) -> Array:
-        return self.apply_with(self.kinetic[:, None], states)
+        return self.shifted(np.zeros(states.shape[1]), states)
 
-    def apply_with(self, diagonal: Array, states: Array) -> Array:
-        """H with `diagonal` in place of the kinetic energy, which makes a shift of energy free."""
-        functions = self.waves.functions(states)
-        amplitudes = self._bras @ functions
-        coupled = self._couplings @ amplitudes.reshape(len(self._couplings), states.shape[1])
-        result = self._kets @ coupled.reshape(amplitudes.shape)
-        result += self.waves.functions(scale_rows(diagonal, states))
+    def shifted(self, energies: Array, states: Array) -> Array:
+        """(H − ε)|state⟩, with an energy for each."""
+        waves, projection, dtype = self.waves, self._projection, np.dtype(self.dtype)
+        functions = waves.functions(states.astype(dtype, copy=False))
+        result, columns = np.empty(functions.shape, dtype), functions.shape[1]
+        if not columns:
+            return result.reshape(states.shape)
+        parts = groups(columns, dtype)
+        bundles = list(self.spread(lambda part: bundled(functions[:, part]), parts))
+        amplitudes = np.hstack(list(self.spread(projection.amplitudes, bundles)))
+        coupled = projection.matrix @ amplitudes[:, :columns].reshape(-1, states.shape[1])
+        amplitudes[:, :columns] = coupled.reshape(-1, columns)
+        shifts = np.zeros((len(parts) * lanes(dtype), 2), self.kinetic.dtype)
+        shifts[:columns].reshape(waves.components, -1, 2)[:] = energies[:, None]
 
-        def add_local(part: slice) -> None:
-            result[:, part] += self._local.apply(self._packing, functions[:, part])
+        def apply(group: int) -> None:
+            part, images = parts[group], self._local.apply(waves, bundles[group])
+            compiled(_add_kinetic, dtype)(len(waves), self._kinetic_of_waves, shifts[part], bundles[group], images)
+            projection.add_expanded(images, np.ascontiguousarray(amplitudes[:, part]))
+            copy_columns(result[:, part], images)
 
-        list(self.spread(add_local, blocks(functions.shape[1], self._local.block)))
+        list(self.spread(apply, range(len(parts))))
         return result.reshape(states.shape)
 
     def projector_states(self, waves: int | None = None) -> Array:
         """Each projector in each component, as a state; in the slowest `waves` plane waves."""
-        return self._in_each_component(self._kets[:waves])
+        return self._in_each_component(self._projection.kets(waves))
 
     def lowest_block(self, waves: int) -> Array:
         """The dense matrix between the slowest plane waves."""
         kets = self.projector_states(waves)
         matrix = self._in_each_component(self._local.matrix(self.waves.miller[:waves]))
-        return matrix + kets @ self._couplings @ kets.conj().T + np.diag(self.kinetic[: len(kets)])
+        return matrix + kets @ self._projection.matrix @ kets.conj().T + np.diag(self.kinetic[: len(kets)])
 
     def _in_each_component(self, matrix: Array) -> Array:
-        return np.kron(matrix, np.eye(self.waves.components, dtype=self.kinetic.dtype))
+        components = self.waves.components
+        return matrix if components == 1 else np.kron(matrix, np.eye(components, dtype=self.kinetic.dtype))
+
+
+def _add_kinetic(
+    code: Code, waves: Integer, kinetic: Integer, shifts: Integer, states: Integer, images: Integer
+) -> None:
+    energies = code.load(shifts)
+
+    def add(wave: Integer) -> None:
+        diagonal, place = code.real(kinetic + wave * (code.number_bytes // 2)) - energies, wave * BUNDLE_BYTES
+        code.store(images + place, code.load(images + place) + diagonal * code.load(states + place))
+
+    code.repeat(waves, add)

@@ -51,6 +51,13 @@ class Crystal:
     def species(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(self.symbols))
 
+    def phases(self, miller: Array) -> Array:
+        """exp(−iG·τ_κ), shape (atoms, G). It is a product over the axes, which needs few exponentials."""
+        reach = int(abs(miller).max())
+        along = np.exp(-2j * np.pi * np.multiply.outer(self.reduced_positions.T, np.arange(-reach, reach + 1)))
+        x, y, z = (table.take(indices + reach, axis=1) for table, indices in zip(along, miller.T, strict=True))
+        return x * y * z
+
     def with_short_lattice(self) -> "Crystal":
         """The same crystal, with lattice vectors as short as they can be."""
         lattice = self.lattice.copy()

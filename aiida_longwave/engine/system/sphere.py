@@ -41,7 +41,7 @@ class Sphere:
     @cached_property
     def phases(self) -> Array:
         """exp(−iG·τ_κ), shape (atoms, G)."""
-        return np.exp(-2j * np.pi * (self.crystal.reduced_positions @ self.miller.T))
+        return self.crystal.phases(self.miller)
 
     def overlap(self, left: Array, right: Array) -> Array:
         """∫ left* right over the cell, for every field of each; fields lie along the last axis."""

@@ -71,7 +71,7 @@ class Separable:
     def __init__(
         self, crystal: Crystal, pseudos: Mapping[str, Pseudopotential], reach: float, components: int = 1
     ) -> None:
-        self._crystal, self.components = crystal, components
+        self._crystal, self.symbols, self.components = crystal, crystal.symbols, components
         self._elements = {
             symbol: _Element(pseudo, reach, components)
             for symbol, pseudo in pseudos.items()
@@ -90,13 +90,23 @@ class Separable:
             np.dtype(dtype): (vectors.astype(dtype), matrix.astype(dtype)) for dtype in (np.complex64, complex)
         }
 
+    def matrix(self, dtype: type | np.dtype) -> Array:
+        return self._matrices[np.dtype(dtype)][1]
+
+    def factors(
+        self, miller: Array, momenta: Array, order: int, dtype: type | np.dtype
+    ) -> tuple[dict[str, Array], Array]:
+        """Of B: each element's ζ with its derivatives, and each atom's phases."""
+        real, momenta = np.finfo(dtype).dtype, momenta[:, :: self.components]
+        tables = {symbol: element.table(momenta, order, real) for symbol, element in self._elements.items()}
+        phases = self._crystal.phases(miller) / np.sqrt(self._crystal.volume)
+        return tables, phases.astype(dtype)
+
     def projectors(self, miller: Array, momenta: Array, order: int, dtype: type) -> "Projectors":
-        """`momenta` are those of each row of a state."""
         real, components = np.finfo(dtype).dtype, self.components
-        tables = {s: element.table(momenta[:, ::components], order, real) for s, element in self._elements.items()}
-        phases = np.exp(-2j * np.pi * (self._crystal.reduced_positions @ miller.T)) / np.sqrt(self._crystal.volume)
+        tables, phases = self.factors(miller, momenta, order, dtype)
         table: Array = np.empty((_ROW_COUNT[order], len(self.couplings) // components, len(miller)), dtype)
-        for symbol, rows, phase in zip(self._crystal.symbols, self.atoms, phases.astype(dtype), strict=True):
+        for symbol, rows, phase in zip(self.symbols, self.atoms, phases, strict=True):
             if symbol in tables:
                 np.multiply(tables[symbol], phase, out=table[:, rows.start // components : rows.stop // components])
         couplings = self.couplings.astype(real)[:, None]

@@ -1,0 +1,91 @@
+"""Turns a loop into machine code for this processor when it is first needed, and keeps that in the user's cache.
+
+LLVM comes as a wheel, in llvmlite, so no compiler need be installed. Without a cache each process compiles anew.
+"""
+
+import ctypes
+import hashlib
+import inspect
+import os
+import tempfile
+import threading
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from ..arrays import Array
+from .loops import function_text
+
+_LOCK = threading.Lock()
+_CHECKSUM_BYTES = 32
+
+
+class Loop:
+    """It checks nothing, and runs without Python's lock. An array stands for its address."""
+
+    def __init__(self, address: int, arguments: int) -> None:
+        self.address, self._function = address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
+
+    def __call__(self, *arguments: Array | int) -> None:
+        self._function(*[each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments])
+
+
+@cache
+def compiled(write: Callable[..., None], dtype: np.dtype, **constants: int) -> Loop:
+    """`write` takes a `Code`, the loop's arguments, and as keywords the `constants` that it is compiled for."""
+    name = "_".join([write.__module__.rpartition(".")[2], write.__name__, dtype.name, *map(str, constants.values())])
+    arguments = len(inspect.signature(write).parameters) - 1 - len(constants)
+    text = partial(function_text, name, partial(write, **constants), arguments, dtype)
+    with _LOCK:
+        return Loop(_machine().address_of(name, text), arguments)
+
+
+class _Machine:
+    def __init__(self) -> None:
+        from llvmlite import binding  # large, and only a run needs it
+
+        binding.initialize_native_target()
+        binding.initialize_native_asmprinter()
+        self._binding, target = binding, binding.Target.from_default_triple()
+        processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
+        self._compiler, loader = (target.create_target_machine(*processor, opt=1, jit=True) for _ in range(2))
+        self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), loader)
+        self._addresses: dict[str, int] = {}
+        # The nodes of a cluster share a home folder, and need not share a processor.
+        digest = hashlib.sha256(repr([target.triple, processor, binding.llvm_version_info]).encode())
+        for source in sorted(Path(__file__).parent.glob("*.py")):
+            digest.update(source.read_bytes())
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)
+        self._folder = Path(home, "aiida-longwave", digest.hexdigest()[:16])
+
+    def address_of(self, name: str, text: Callable[[], str]) -> int:
+        if name not in self._addresses:
+            if not (code := _read(self._folder / name)):
+                _write(self._folder / name, code := self._compiler.emit_object(self._binding.parse_assembly(text())))
+            self._engine.add_object_file(self._binding.ObjectFileRef.from_data(code))
+            self._engine.finalize_object()
+            self._addresses[name] = self._engine.get_function_address(name)
+        return self._addresses[name]
+
+
+_machine = cache(_Machine)
+
+
+def _read(path: Path) -> bytes | None:
+    """Damaged code would crash the process."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(code := content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+            return code
+    return None
+
+
+def _write(path: Path, code: bytes) -> None:
+    with suppress(OSError):
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
+            file.write(hashlib.sha256(code).digest() + code)
+        Path(file.name).replace(path)

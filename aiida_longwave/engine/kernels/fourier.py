@@ -1,0 +1,139 @@
+"""The transform y_k = Σ_j x_j exp(2πi jk/n) along one line of bundles, in passes that each fit the registers.
+
+Every place that a pass reads or writes comes from a table. So the first pass can take its values straight from a sphere
+of plane waves, and the last can leave out what is not wanted.
+"""
+
+from functools import cache, reduce
+from itertools import combinations_with_replacement, count
+from math import gcd, prod
+from operator import add
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array
+from .compiler import compiled
+from .loops import BUNDLE_BYTES, Bundle, Code, Integer
+from .programs import Moving, Step
+
+_RADICES = range(2, 14)
+
+
+class Line(NamedTuple):
+    """The bundle of each index is at `start`, in the place that `places` gives: (index,), or (line, index)."""
+
+    start: Moving
+    places: Array
+
+
+def fft_size(least: int) -> int:
+    return next(size for size in count(least) if is_fft_size(size))
+
+
+def is_fft_size(size: int) -> bool:
+    return (2 * 3 * 5 * 7 * 11 * 13) ** 12 % size == 0
+
+
+def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[Step]:
+    """Between passes the values wait in the array "work"."""
+    size = source.places.shape[-1]
+    (passes, frequencies), work, steps = _passes(size), Line(Moving("work"), np.arange(size)), []
+
+    def located(line: Line, indices: Array) -> tuple[Moving, Moving]:
+        table = (BUNDLE_BYTES * line.places.take(indices.ravel(), axis=-1)).astype(np.int32)
+        return line.start, Moving(table, table.strides[0] if table.ndim > 1 else 0)
+
+    for number, (places, twiddles) in enumerate(passes, 1):
+        read = located(source if number == 1 else work, places)
+        written = located(target, frequencies) if number == len(passes) else located(work, places)
+        loop = compiled(_butterflies, dtype, radix=places.shape[1], twiddled=twiddles is not None)
+        factors = 0 if twiddles is None else Moving(twiddles.astype(dtype, order="C"))
+        steps.append(Step(loop, [len(places), *read, *written, factors]))
+    return steps
+
+
+def _split(size: int, radix: int) -> tuple[Array, Array | None, Array]:
+    """Transforms of `radix` inputs[b, :], times twiddles[b, k], and then for each k one over b, giving outputs[k, :].
+
+    Factors without a common divisor need no twiddles (Good, J. R. Stat. Soc. B 20, 361).
+    """
+    rest = size // radix
+    b, a = np.indices((rest, radix))
+    if gcd(radix, rest) > 1:
+        return b + rest * a, np.exp(2j * np.pi * a * b / size), (a + radix * b).T
+    outputs, every = np.empty((radix, rest), int), np.arange(size)
+    outputs[every % radix, every % rest] = every
+    return (radix * b + rest * a) % size, None, outputs
+
+
+@cache
+def _passes(size: int) -> tuple[list[tuple[Array, Array | None]], Array]:
+    """For each pass the places and the twiddles, (butterfly, radix); and the frequencies that the last one gives."""
+    places = frequencies = np.arange(size)[None]
+    passes = []
+    for radix in _radices(size):
+        inputs, twiddles, outputs = _split(places.shape[1], radix)
+        every_twiddle = None if twiddles is None else np.tile(twiddles, (len(places), 1))
+        passes.append((places[:, inputs].reshape(-1, radix), every_twiddle))
+        places, frequencies = (each.reshape(-1, len(inputs)) for each in (places[:, inputs.T], frequencies[:, outputs]))
+    return passes, frequencies
+
+
+def _radices(size: int) -> tuple[int, ...]:
+    """The fewest passes, and among those the smallest radices."""
+    for passes in range(1, size.bit_length()):
+        if found := [each for each in combinations_with_replacement(_RADICES, passes) if prod(each) == size]:
+            return min(found, key=lambda radices: sum(radices) + 2 * (gcd(*radices) > 1))
+    return (size,)
+
+
+def _butterflies(
+    code: Code,
+    butterflies: Integer,
+    source: Integer,
+    reads: Integer,
+    target: Integer,
+    writes: Integer,
+    twiddles: Integer,
+    *,
+    radix: int,
+    twiddled: bool,
+) -> None:
+    def butterfly(index: Integer) -> None:
+        read, write = (table + index * (4 * radix) for table in (reads, writes))
+        factors = twiddles + index * (code.number_bytes * radix)
+        values = _transformed([code.load(source + code.integer(read + 4 * j, 32)) for j in range(radix)])
+        for k, value in enumerate(values):
+            turned = value.times(*code.number(factors + k * code.number_bytes)) if twiddled and k else value
+            code.store(target + code.integer(write + 4 * k, 32), turned)
+
+    code.repeat(butterflies, butterfly)
+
+
+def _transformed(values: list[Bundle]) -> list[Bundle]:
+    size = len(values)
+    if size == 2:
+        return [values[0] + values[1], values[0] - values[1]]
+    factors = [factor for factor in range(2, size) if size % factor == 0]
+    if not factors:
+        return _of_odd_size(values)
+    inputs, twiddles, outputs = _split(size, min(factors, key=lambda factor: gcd(factor, size // factor)))
+    firsts, results = [_transformed([values[j] for j in row]) for row in inputs], {}
+    for k, frequencies in enumerate(outputs):
+        column = [row[k] if twiddles is None else row[k].times_number(twiddles[b, k]) for b, row in enumerate(firsts)]
+        results.update(zip(frequencies, _transformed(column), strict=True))
+    return [results[k] for k in range(size)]
+
+
+def _of_odd_size(values: list[Bundle]) -> list[Bundle]:
+    """x_j and x_−j share their cosines and sines, and so do y_k and y_−k."""
+    size, half = len(values), range(1, (len(values) + 1) // 2)
+    sums, differences = [values[j] + values[-j] for j in half], [values[j] - values[-j] for j in half]
+    results = [reduce(add, sums, values[0])] * size
+    for k in half:
+        angles = 2 * np.pi * k * np.array(half) / size
+        even = reduce(add, map(Bundle.__mul__, sums, np.cos(angles)), values[0])
+        odd = reduce(add, map(Bundle.times_number, differences, 1j * np.sin(angles)))
+        results[k], results[-k] = even + odd, even - odd
+    return results

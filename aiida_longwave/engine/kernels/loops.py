@@ -1,0 +1,162 @@
+"""The language in which the innermost loops are written.
+
+A loop is written as a Python function of integers, which are counts, strides and addresses. It works on bundles: as
+many complex numbers as fill a vector register, one from each of several states.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+
+BUNDLE_BYTES = 64
+
+_INTEGER, _INDEX, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
+
+
+class Integer:
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self._builder, self.value = builder, value
+
+    def __add__(self, other: "Integer | int") -> "Integer":
+        return Integer(self._builder, self._builder.add(self.value, _integer(other)))
+
+    def __mul__(self, other: "Integer | int") -> "Integer":
+        return Integer(self._builder, self._builder.mul(self.value, _integer(other)))
+
+
+class Bundle:
+    """Real and imaginary parts in turn. Its operators act on each part alone."""
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self._builder, self.value, self._size = builder, value, value.type.count
+
+    def __add__(self, other: "Bundle") -> "Bundle":
+        return self._with("fadd", other)
+
+    def __sub__(self, other: "Bundle") -> "Bundle":
+        return self._with("fsub", other)
+
+    def __mul__(self, other: "Bundle | float") -> "Bundle":
+        return self._with("fmul", other if isinstance(other, Bundle) else self._constant(other, other))
+
+    def times(self, real: "Bundle", imaginary: "Bundle", conjugate: bool = False) -> "Bundle":
+        """The complex product with real + i imaginary, or with its conjugate. Both hold each number twice."""
+        direct, crossed = self * real, self._swapped() * imaginary
+        first, second = direct - crossed, direct + crossed
+        first, second = (second, first) if conjugate else (first, second)
+        return first._picked([n + n % 2 * self._size for n in range(self._size)], second)
+
+    def times_number(self, number: complex) -> "Bundle":
+        if abs(number - 1) < 1e-14:
+            return self
+        crossed = self._swapped() * self._constant(-number.imag, number.imag)
+        return crossed if abs(number.real) < 1e-14 else crossed + self * number.real
+
+    def parts(self) -> tuple["Bundle", "Bundle"]:
+        """As `times` takes them."""
+        evens = [n - n % 2 for n in range(self._size)]
+        return self._picked(evens), self._picked([n + 1 for n in evens])
+
+    def total(self) -> "Bundle":
+        """The sum, as a bundle of one number."""
+        if self._size == 2:
+            return self
+        half = self._size // 2
+        return (self._picked(range(half)) + self._picked(range(half, self._size))).total()
+
+    def _swapped(self) -> "Bundle":
+        return self._picked([n ^ 1 for n in range(self._size)])
+
+    def _picked(self, places: Sequence[int], other: "Bundle | None" = None) -> "Bundle":
+        mask = _vector(ir.VectorType(_INDEX, len(places)), tuple(places))
+        return Bundle(self._builder, self._builder.shuffle_vector(self.value, (other or self).value, mask))
+
+    def _constant(self, even: float, odd: float) -> "Bundle":
+        return Bundle(self._builder, _vector(self.value.type, (float(even), float(odd)) * (self._size // 2)))
+
+    def _with(self, operation: str, other: "Bundle") -> "Bundle":
+        return Bundle(self._builder, getattr(self._builder, operation)(self.value, other.value, flags=["contract"]))
+
+
+class Code:
+    """The body of a function, while it is written. `number_bytes` is the size of one complex number."""
+
+    def __init__(self, builder: ir.IRBuilder, dtype: np.dtype) -> None:
+        self._builder, self.number_bytes = builder, dtype.itemsize
+        self._real, self._lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
+
+    def repeat(self, count: Integer, body: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
+        """`carried = body(index, *carried)` for each index below `count`."""
+        builder = self._builder
+        before, (test, inside, after) = builder.block, (builder.append_basic_block() for _ in range(3))
+        builder.branch(test)
+        builder.position_at_end(test)
+        firsts = [_INTEGER(0), *(bundle.value for bundle in carried)]
+        index, *others = nodes = [builder.phi(first.type) for first in firsts]
+        builder.cbranch(builder.icmp_signed("<", index, count.value), inside, after)
+        builder.position_at_end(inside)
+        current = [Bundle(builder, node) for node in others]
+        changed = body(Integer(builder, index), *current)
+        nexts = [builder.add(index, _INTEGER(1)), *(bundle.value for bundle in (changed if carried else ()))]
+        for node, first, following in zip(nodes, firsts, nexts, strict=True):
+            node.add_incoming(first, before)
+            node.add_incoming(following, builder.block)
+        builder.branch(test)
+        builder.position_at_end(after)
+        return current
+
+    def call(self, function: Integer, arguments: Sequence[Integer]) -> None:
+        kind = ir.FunctionType(ir.VoidType(), [_INTEGER] * len(arguments))
+        self._builder.call(self._builder.inttoptr(function.value, kind.as_pointer()), [a.value for a in arguments])
+
+    def integer(self, address: Integer, bits: int = 64) -> Integer:
+        value = self._load(address, ir.IntType(bits))
+        return Integer(self._builder, value if bits == 64 else self._builder.sext(value, _INTEGER))
+
+    def load(self, address: Integer, numbers: int | None = None) -> Bundle:
+        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 2 * (numbers or self._lanes))))
+
+    def zero(self) -> Bundle:
+        return Bundle(self._builder, ir.VectorType(self._real, 2 * self._lanes)(None))
+
+    def real(self, address: Integer) -> Bundle:
+        """One real number, in every place."""
+        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 1)))._picked([0] * 2 * self._lanes)
+
+    def number(self, address: Integer) -> tuple[Bundle, Bundle]:
+        """One complex number, as `Bundle.times` takes it."""
+        return self.real(address), self.real(address + self.number_bytes // 2)
+
+    def store(self, address: Integer, bundle: Bundle) -> None:
+        self._builder.store(bundle.value, self._builder.inttoptr(address.value, _POINTER), align=4)
+
+    def _load(self, address: Integer, kind: ir.Type) -> ir.Value:
+        return self._builder.load(self._builder.inttoptr(address.value, _POINTER), align=4, typ=kind)
+
+
+def function_text(name: str, write: Callable[..., None], arguments: int, dtype: np.dtype) -> str:
+    """In LLVM's language. `write` takes a `Code` and that many integers."""
+    module = ir.Module()
+    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_INTEGER] * arguments), name)
+    function.attributes.add("nounwind")
+    builder = ir.IRBuilder(function.append_basic_block())
+    write(Code(builder, dtype), *(Integer(builder, argument) for argument in function.args))
+    builder.ret_void()
+    return str(module)
+
+
+def lanes(dtype: np.dtype) -> int:
+    """The complex numbers in a bundle."""
+    return BUNDLE_BYTES // dtype.itemsize
+
+
+def _integer(number: Integer | int) -> ir.Value:
+    return number.value if isinstance(number, Integer) else _INTEGER(number)
+
+
+@cache
+def _vector(kind: ir.VectorType, elements: tuple[float, ...]) -> ir.Constant:
+    return ir.Constant(kind, list(elements))
