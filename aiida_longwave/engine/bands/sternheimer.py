@@ -1,18 +1,16 @@
 """The Sternheimer equation (H − ε_m) |x_m⟩ = Q |b_m⟩ in the empty bands. States are (plane waves, bands, sources)."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..arrays import Array
+from ..kernels.bundles import add_diagonal, bundled, by_lane, empty_bundles, groups, unbundle
+from ..kernels.conjugate_gradients import conjugate_gradients
 from ..kernels.hamiltonian import Hamiltonian
-from ..kernels.loops import lanes
-from ..solvers.blocks import Operator, blocks, scale_rows
-from ..solvers.conjugate_gradients import conjugate_gradients
+from ..kernels.projection import Kets
+from ..solvers.blocks import Operator, overlaps
 from .empty_states import EmptyStates
-
-_BLOCK_ELEMENTS = 40_000  # of a block of columns, so that the vectors of one solver stay in cache
-_FEWEST_COLUMNS = 32
 
 
 def working_precision(tolerance: float) -> type:
@@ -24,21 +22,16 @@ class Sternheimer:
     """`occupied` are the states of `hamiltonian` that Q projects out; `energies` are the ε_m to solve for."""
 
     def __init__(self, hamiltonian: Hamiltonian, occupied: Array, energies: Array, empty: EmptyStates) -> None:
-        self._hamiltonian, self._occupied, self._energies = hamiltonian, occupied.shape[1], energies
-        self._kets: Array = np.hstack([occupied, empty.vectors], dtype=hamiltonian.dtype)
-        self._bras = np.conjugate(self._kets.T, order="C")
-        kinetic = hamiltonian.kinetic[:, None]
-        # An estimate of (H − ε_m)⁻¹: the kinetic energy, levelled off where the potential matters as much.
-        # The lowest empty states, for which that is far too small, get the rest of their own 1/(ε_c − ε_m).
-        self._damping = 1 / (np.hypot(kinetic, empty.level) + (empty.top - energies).astype(kinetic.dtype))
-        weights = abs(empty.vectors.T) ** 2 @ self._damping
-        wanted = 1 / np.maximum(empty.energies[:, None] - energies, 1e-3)
-        self._boosts = np.maximum(wanted - weights, 0).astype(kinetic.dtype)
+        self._hamiltonian, self._energies, self._empty = hamiltonian, energies, empty
+        self._occupied: Array = occupied.astype(hamiltonian.dtype, copy=False)
+        # An estimate of (H − ε_m)⁻¹ is one over the kinetic energy, levelled off where the potential matters as much.
+        self._levelled = np.hypot(hamiltonian.kinetic, empty.level)
+        self._depths = (empty.top - energies).astype(self._levelled.dtype)
 
     def remove_occupied(self, states: Array) -> Array:
         """Applies Q in place, and returns the ⟨u_n|states⟩ that it removed, with n as the first axis."""
-        amplitudes = self._bras[: self._occupied] @ states.reshape(len(states), -1)
-        states -= (self._kets[:, : self._occupied] @ amplitudes).reshape(states.shape)
+        amplitudes = overlaps(self._occupied, states.reshape(len(states), -1))
+        states -= (self._occupied @ amplitudes).reshape(states.shape)
         return amplitudes.reshape(-1, *states.shape[1:])
 
     def apply(self, states: Array) -> Array:
@@ -48,23 +41,21 @@ class Sternheimer:
     def squared_sizes(self, residual: Array) -> Array:
         """For each source, the sum over bands of about the squared norm in which tolerances are given."""
         squares = residual.real**2 + residual.imag**2
-        return self._damping.ravel() @ squares.reshape(-1, residual.shape[2])
+        return self._damping().ravel() @ squares.reshape(-1, residual.shape[2])
 
     def improve(self, solution: Array, residual: Array, tolerance: float) -> int:
         """Iterates on a solution and its projected residual, in place. Returns the applications of H."""
-        size, bands, sources = solution.shape
-        band_of = np.arange(bands).repeat(sources)
-        x, r = solution.reshape(size, -1), residual.reshape(size, -1)
+        (size, bands, sources), components = solution.shape, self._hamiltonian.waves.components
+        band_of, both = np.arange(bands).repeat(sources), (solution.reshape(size, -1), residual.reshape(size, -1))
 
         def solve(part: slice) -> int:
-            def system(columns: Array) -> tuple[Operator, Operator]:
-                return self._system(band_of[part][columns])
+            bundles = [bundled(columns[:, part], components) for columns in both]
+            steps = conjugate_gradients(*self._system(band_of[part]), bundles[0], bundles[1], tolerance)
+            for columns, improved in zip(both, bundles, strict=True) if steps else ():
+                unbundle(columns[:, part], improved)
+            return steps * len(band_of[part])
 
-            return conjugate_gradients(system, x[:, part], r[:, part], tolerance)
-
-        bundle = lanes(solution.dtype)
-        parts = blocks(-(-bands * sources // bundle), max(_FEWEST_COLUMNS, _BLOCK_ELEMENTS // size) // bundle)
-        return sum(self._hamiltonian.spread(solve, [slice(bundle * p.start, bundle * p.stop) for p in parts]))
+        return sum(self._hamiltonian.spread(solve, groups(bands * sources, solution.dtype)))
 
     def solve(self, residual: Array, size: float, accuracy: float) -> tuple[Array, int]:
         """The solution to `accuracy` times `size`, and the applications of H. The source becomes the residual."""
@@ -75,13 +66,35 @@ class Sternheimer:
             applications += self.improve(solution, residual, step * size)
         return solution, applications
 
+    def _damping(self) -> Array:
+        return 1 / (self._levelled[:, None] + self._depths)
+
+    @cached_property
+    def _kets(self) -> list[Kets]:
+        both = self._occupied, self._empty.vectors.astype(self._occupied.dtype, copy=False)
+        return [Kets(states, self._hamiltonian.waves.components) for states in both]
+
+    @cached_property
+    def _boosts(self) -> Array:
+        """For the lowest empty states the damping is far too small. They get the rest of their own 1/(ε_c − ε_m)."""
+        wanted = 1 / np.maximum(self._empty.energies[:, None] - self._energies, 1e-3)
+        return np.maximum(wanted - abs(self._empty.vectors.T) ** 2 @ self._damping(), 0)
+
     def _system(self, bands: Array) -> tuple[Operator, Operator]:
-        damping, boosts = (table.take(bands.repeat(2), axis=1) for table in (self._damping, self._boosts))
-        occupied, empty = self._bras[: self._occupied], self._bras[self._occupied :]
+        """The operator and the preconditioner for one bundle."""
+        (occupied, empty), dtype = self._kets, self._occupied.dtype
+        levelled, depths = (
+            self._levelled[:: self._hamiltonian.waves.components].copy(),
+            by_lane(self._depths[bands], dtype),
+        )
+        boosts = self._boosts[:, np.resize(bands, len(depths) // 2)]
 
         def precondition(residual: Array) -> Array:
-            damped = scale_rows(damping, residual)
-            damped += self._kets @ np.vstack([-(occupied @ damped), scale_rows(boosts, empty @ residual)])
+            damped = empty_bundles(dtype, *residual.shape[:2])
+            damped.view(np.uint8).fill(0)
+            add_diagonal(damped, levelled, depths, residual, inverse=True)
+            occupied.add_expanded(damped, -occupied.amplitudes(damped))
+            empty.add_expanded(damped, boosts * empty.amplitudes(residual))
             return damped
 
-        return partial(self._hamiltonian.shifted, self._energies[bands]), precondition
+        return partial(self._hamiltonian.on_bundles, by_lane(-self._energies[bands], dtype)), precondition

@@ -7,7 +7,7 @@ from ..system.crystal import Crystal
 from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
 from .box import Box
-from .projection import Projection
+from .projection import SeparablePotential
 from .transform import Transform
 
 
@@ -20,7 +20,7 @@ class PlaneWaves:
         self.momenta = (miller @ basis.crystal.reciprocal + k).T.repeat(self.components, axis=1)
         self.kinetic = (self.momenta**2).sum(axis=0) / 2
         self._separable = basis.separable
-        self._projections: dict[np.dtype, Projection] = {}
+        self._potentials: dict[np.dtype, SeparablePotential] = {}
         self._transforms: dict[tuple[tuple[int, ...], np.dtype], Transform] = {}
 
     def __len__(self) -> int:
@@ -41,10 +41,10 @@ class PlaneWaves:
             self._transforms[box.grid, dtype] = Transform(self.miller, box.grid, dtype)
         return self._transforms[box.grid, dtype]
 
-    def projection(self, dtype: np.dtype) -> Projection:
-        if dtype not in self._projections:
-            self._projections[dtype] = Projection(self._separable, self.miller, self.momenta, dtype)
-        return self._projections[dtype]
+    def separable_potential(self, dtype: np.dtype) -> SeparablePotential:
+        if dtype not in self._potentials:
+            self._potentials[dtype] = SeparablePotential(self._separable, self.miller, self.momenta, dtype)
+        return self._potentials[dtype]
 
     def projectors(self, order: int, dtype: type) -> Projectors:
         """With their derivatives to `order`. They are needed once a stage, and not kept."""

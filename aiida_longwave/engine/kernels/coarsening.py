@@ -25,7 +25,9 @@ def folding_errors(waves: PlaneWaves, states: Array, local: LocalPotential) -> A
     stiffness = np.sqrt(1 + waves.kinetic[:: waves.components])[:, None]
 
     def image(potential: LocalPotential) -> Array:
-        return potential.apply(waves, bundled(probes.astype(local.dtype)))[: len(probes), : probes.shape[1]] / stiffness
+        return (
+            potential.apply(waves, bundled(probes.astype(local.dtype)))[0, : len(probes), : probes.shape[1]] / stiffness
+        )
 
     # The sphere at this k-point may be narrower than the box, which must not make the grid look finer than it is.
     widths, exact = np.ptp(waves.miller, axis=0) + 1, image(local)

@@ -7,9 +7,7 @@ from ..solvers.blocks import Spread
 from ..system.sphere import Sphere
 from .basis import PlaneWaves
 from .box import Box
-from .bundles import bundled, copy_columns, groups
-from .compiler import compiled
-from .loops import BUNDLE_BYTES, Code, Integer, lanes
+from .bundles import add_diagonal, bundled, by_lane, groups, unbundle
 
 
 class LocalPotential:
@@ -35,7 +33,7 @@ class Hamiltonian:
     def __init__(self, waves: PlaneWaves, local: LocalPotential, spread: Spread = map) -> None:
         self.waves, self.dtype, self.spread = waves, local.dtype, spread
         self.kinetic = waves.kinetic.astype(np.finfo(local.dtype).dtype)
-        self._local, self._projection = local, waves.projection(np.dtype(local.dtype))
+        self._local, self._separable = local, waves.separable_potential(np.dtype(local.dtype))
         self._kinetic_of_waves = self.kinetic[:: waves.components].copy()
 
     def __call__(self, states: Array) -> Array:
@@ -43,50 +41,33 @@ class Hamiltonian:
 
     def shifted(self, energies: Array, states: Array) -> Array:
         """(H − ε)|state⟩, with an energy for each."""
-        waves, projection, dtype = self.waves, self._projection, np.dtype(self.dtype)
-        functions = waves.functions(states.astype(dtype, copy=False))
-        result, columns = np.empty(functions.shape, dtype), functions.shape[1]
-        if not columns:
-            return result.reshape(states.shape)
-        parts = groups(columns, dtype)
-        bundles = list(self.spread(lambda part: bundled(functions[:, part]), parts))
-        amplitudes = np.hstack(list(self.spread(projection.amplitudes, bundles)))
-        coupled = projection.matrix @ amplitudes[:, :columns].reshape(-1, states.shape[1])
-        amplitudes[:, :columns] = coupled.reshape(-1, columns)
-        shifts = np.zeros((len(parts) * lanes(dtype), 2), self.kinetic.dtype)
-        shifts[:columns].reshape(waves.components, -1, 2)[:] = energies[:, None]
+        states, dtype = states.astype(self.dtype, copy=False), np.dtype(self.dtype)
+        result = np.empty(states.shape, dtype)
 
-        def apply(group: int) -> None:
-            part, images = parts[group], self._local.apply(waves, bundles[group])
-            compiled(_add_kinetic, dtype)(len(waves), self._kinetic_of_waves, shifts[part], bundles[group], images)
-            projection.add_expanded(images, np.ascontiguousarray(amplitudes[:, part]))
-            copy_columns(result[:, part], images)
+        def apply(part: slice) -> None:
+            bundles = bundled(states[:, part], self.waves.components)
+            unbundle(result[:, part], self.on_bundles(by_lane(-energies[part], dtype), bundles))
 
-        list(self.spread(apply, range(len(parts))))
-        return result.reshape(states.shape)
+        list(self.spread(apply, groups(states.shape[1], dtype)))
+        return result
+
+    def on_bundles(self, shifts: Array, states: Array) -> Array:
+        """(H + shift)|state⟩. The shifts come from `by_lane`."""
+        images = self._local.apply(self.waves, states)
+        add_diagonal(images, self._kinetic_of_waves, shifts, states)
+        self._separable.add_applied(images, states)
+        return images
 
     def projector_states(self, waves: int | None = None) -> Array:
         """Each projector in each component, as a state; in the slowest `waves` plane waves."""
-        return self._in_each_component(self._projection.kets(waves))
+        return self._in_each_component(self._separable.kets(waves))
 
     def lowest_block(self, waves: int) -> Array:
         """The dense matrix between the slowest plane waves."""
         kets = self.projector_states(waves)
         matrix = self._in_each_component(self._local.matrix(self.waves.miller[:waves]))
-        return matrix + kets @ self._projection.matrix @ kets.conj().T + np.diag(self.kinetic[: len(kets)])
+        return matrix + kets @ self._separable.matrix @ kets.conj().T + np.diag(self.kinetic[: len(kets)])
 
     def _in_each_component(self, matrix: Array) -> Array:
         components = self.waves.components
         return matrix if components == 1 else np.kron(matrix, np.eye(components, dtype=self.kinetic.dtype))
-
-
-def _add_kinetic(
-    code: Code, waves: Integer, kinetic: Integer, shifts: Integer, states: Integer, images: Integer
-) -> None:
-    energies = code.load(shifts)
-
-    def add(wave: Integer) -> None:
-        diagonal, place = code.real(kinetic + wave * (code.number_bytes // 2)) - energies, wave * BUNDLE_BYTES
-        code.store(images + place, code.load(images + place) + diagonal * code.load(states + place))
-
-    code.repeat(waves, add)

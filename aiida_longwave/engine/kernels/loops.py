@@ -26,6 +26,13 @@ class Integer:
     def __mul__(self, other: "Integer | int") -> "Integer":
         return Integer(self._builder, self._builder.mul(self.value, _integer(other)))
 
+    def backwards(self, turn: "Integer") -> "Integer":
+        """The index, in a loop over this many from the last to the first.
+
+        Sums over plane waves go that way, or rounding would lose the small terms of the fast ones.
+        """
+        return self + (turn + 1) * -1
+
 
 class Bundle:
     """Real and imaginary parts in turn. Its operators act on each part alone."""
@@ -41,6 +48,9 @@ class Bundle:
 
     def __mul__(self, other: "Bundle | float") -> "Bundle":
         return self._with("fmul", other if isinstance(other, Bundle) else self._constant(other, other))
+
+    def __truediv__(self, other: "Bundle") -> "Bundle":
+        return self._with("fdiv", other)
 
     def times(self, real: "Bundle", imaginary: "Bundle", conjugate: bool = False) -> "Bundle":
         """The complex product with real + i imaginary, or with its conjugate. Both hold each number twice."""
@@ -82,10 +92,10 @@ class Bundle:
 
 
 class Code:
-    """The body of a function, while it is written. `number_bytes` is the size of one complex number."""
+    """The body of a function, while it is written."""
 
     def __init__(self, builder: ir.IRBuilder, dtype: np.dtype) -> None:
-        self._builder, self.number_bytes = builder, dtype.itemsize
+        self._builder, self.number_bytes, self.real_bytes = builder, dtype.itemsize, dtype.itemsize // 2
         self._real, self._lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
 
     def repeat(self, count: Integer, body: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
@@ -128,10 +138,13 @@ class Code:
 
     def number(self, address: Integer) -> tuple[Bundle, Bundle]:
         """One complex number, as `Bundle.times` takes it."""
-        return self.real(address), self.real(address + self.number_bytes // 2)
+        return self.real(address), self.real(address + self.real_bytes)
 
     def store(self, address: Integer, bundle: Bundle) -> None:
         self._builder.store(bundle.value, self._builder.inttoptr(address.value, _POINTER), align=4)
+
+    def add(self, address: Integer, bundle: Bundle) -> None:
+        self.store(address, Bundle(self._builder, self._load(address, bundle.value.type)) + bundle)
 
     def _load(self, address: Integer, kind: ir.Type) -> ir.Value:
         return self._builder.load(self._builder.inttoptr(address.value, _POINTER), align=4, typ=kind)

@@ -13,7 +13,7 @@ from ..arrays import Array
 from ..solvers.blocks import Spread
 from .basis import PlaneWaves
 from .box import Box
-from .bundles import bundled, copy_columns, groups
+from .bundles import bundled, groups, unbundle
 
 
 def band_density(waves: PlaneWaves, states: Array, spread: Spread) -> Array:
@@ -41,7 +41,7 @@ class Products:
         result = np.empty((len(self._end), states.shape[1], count), states.dtype)
 
         def act(bands: slice, values: Array, index: int) -> None:
-            copy_columns(result[:, bands, index], self._at_end.of_product(values, fields[index]))
+            unbundle(result[:, bands, index], self._at_end.of_product(values, fields[index]))
 
         self._for_each(act, states, count)
         return result.reshape(len(self._end.kinetic), -1, count)

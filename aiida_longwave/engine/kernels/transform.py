@@ -20,7 +20,7 @@ from .programs import Moving, Program, Repeat, Step
 class Transform:
     """States are bundles, as `bundled` makes them. Fields are flat and contiguous, in the same precision.
 
-    The way back leaves out its factor, one over the points of the grid.
+    Only `times_real_field` takes several components. The way back leaves out its factor of one over the points.
     """
 
     def __init__(self, miller: Array, grid: tuple[int, ...], dtype: np.dtype) -> None:
@@ -36,7 +36,11 @@ class Transform:
         self._places[2][layers] = np.arange(len(layers))
 
     def times_real_field(self, states: Array, field: Array) -> Array:
-        return self._run(self._times_real_field, states=states, field=field)
+        result = empty_bundles(self._dtype, len(states), self._waves + 2)
+        for component in range(len(states)):
+            self._run(self._times_real_field, states=states[component], field=field, result=result[component])
+        result[:, ZERO:] = 0
+        return result
 
     def on_grid(self, states: Array) -> Array:
         values = empty_bundles(self._dtype, int(np.prod(self._grid)))
@@ -45,7 +49,9 @@ class Transform:
 
     def of_product(self, values: Array, field: Array) -> Array:
         """The plane waves of `values` on the grid times a complex field."""
-        return self._run(self._of_product, values=values, field=field)
+        result = empty_bundles(self._dtype, 1, self._waves + 2)
+        self._run(self._of_product, values=values, field=field, result=result)
+        return result
 
     def add_overlaps(self, field: Array, values: Array, states: Array) -> None:
         """field += Σ values* states, over the bundle."""
@@ -117,19 +123,18 @@ class Transform:
             (Line(Moving("plane", layers * BUNDLE_BYTES), z), Line(Moving("line"), along_z)),
         ]
 
-    def _run(self, program: Program, **arrays: Array) -> Array:
+    def _run(self, program: Program, **arrays: Array) -> None:
         (nx, ny, _), dtype = self._grid, self._dtype
         sticks, plane = empty_bundles(dtype, nx, self._sticks + 2), empty_bundles(dtype, ny, self._layers + 2)
         sticks[:, ZERO] = plane[:, ZERO] = 0
-        (work, line), result = empty_bundles(dtype, 2, max(self._grid)), empty_bundles(dtype, self._waves + 2)
-        program.run(sticks=sticks, plane=plane, work=work, line=line, result=result, **arrays)
-        return result
+        work, line = empty_bundles(dtype, 2, max(self._grid))
+        program.run(sticks=sticks, plane=plane, work=work, line=line, **arrays)
 
 
 def _multiply(code: Code, points: Integer, line: Integer, field: Integer) -> None:
     def at(z: Integer) -> None:
         place = line + z * BUNDLE_BYTES
-        code.store(place, code.load(place) * code.real(field + z * (code.number_bytes // 2)))
+        code.store(place, code.load(place) * code.real(field + z * code.real_bytes))
 
     code.repeat(points, at)
 
@@ -149,7 +154,6 @@ def _product(code: Code, points: Integer, line: Integer, values: Integer, field:
 def _overlap(code: Code, points: Integer, field: Integer, bras: Integer, kets: Integer) -> None:
     def at(z: Integer) -> None:
         bra, ket = (code.load(line + z * BUNDLE_BYTES) for line in (bras, kets))
-        place = field + z * code.number_bytes
-        code.store(place, code.load(place, 1) + ket.times(*bra.parts(), conjugate=True).total())
+        code.add(field + z * code.number_bytes, ket.times(*bra.parts(), conjugate=True).total())
 
     code.repeat(points, at)

@@ -3,6 +3,7 @@
 f is even and smooth in q, so it is differentiated with respect to s = q²/2: ∂f/∂K_α = K_α f′, also at K = 0.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,6 +11,8 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from ..arrays import Array
+
+_TERMS = np.arange(1, 17)  # of the power series of a Bessel function
 
 
 class RadialFunction(Protocol):
@@ -43,23 +46,20 @@ class RadialTable:
 
     def __call__(self, q: Array, order: int = 0) -> Array:
         x, r = np.multiply.outer(q, self.radii), self.radii
-        rows = [
-            (-1) ** n * _bessel_over_power(self.l + n, x) @ (self.weighted * r ** (2 + self.l + 2 * n))
-            for n in range(order + 1)
-        ]
+        bessels = _bessels_over_power(range(self.l, self.l + order + 1), x)
+        rows = [(-1) ** n * (bessel @ (self.weighted * r ** (2 + self.l + 2 * n))) for n, bessel in enumerate(bessels)]
         return 4 * np.pi * np.array(rows)
 
 
-def _bessel_over_power(l: int, x: Array) -> Array:
-    """j_l(x)/x^l: a power series where the upward recurrence would cancel."""
-    small = x < 1 + l / 2
-    safe = np.where(small, 1.0, x)
-    previous, current = np.cos(safe), np.sin(safe) / safe
-    for n in range(l):
-        previous, current = current, ((2 * n + 1) * current - previous) / safe**2
-    step = -(x[small] ** 2) / 2
-    series = np.ones_like(step)
-    for n in range(16, 0, -1):
-        series = 1 + series * step / (n * (2 * l + 2 * n + 1))
-    current[small] = series / np.prod(np.arange(1, 2 * l + 2, 2))
-    return current
+def _bessels_over_power(orders: range, x: Array) -> Iterator[Array]:
+    """j_l(x)/x^l for each l: a power series where the upward recurrence would cancel."""
+    safe = np.maximum(x, 1.0)
+    previous, current, inverse_square = np.cos(safe), np.sin(safe) / safe, 1 / safe**2
+    for l in range(orders.stop):
+        if l:
+            previous, current = current, ((2 * l - 1) * current - previous) * inverse_square
+        if l in orders:
+            small, values = x < 1 + l / 2, current.copy()
+            factors = 1 / np.cumprod([np.prod(np.arange(1, 2 * l + 2, 2.0)), *(_TERMS * (2 * l + 2 * _TERMS + 1))])
+            values[small] = np.polyval(factors[::-1], -(x[small] ** 2) / 2)
+            yield values

@@ -27,7 +27,7 @@ def shared_band_sums(context: Context, states: Array, index: int, order: int) ->
 def band_sums(waves: PlaneWaves, states: Array, weight: float, order: int) -> Sums:
     """The kinetic and separable terms at one k-point, with derivatives to `order`, not yet symmetrized."""
     projectors, k, weight = waves.projectors(order, complex), waves.momenta, 2 / waves.components * weight
-    p = projectors.project(states, order, order)
+    p = projectors.project(states, 1, order)
     value = p[0][0].conj()
     squares = (k * (states.real**2 + states.imag**2).sum(axis=1)) @ k.T
     first = squares + 2 * projectors.by_atom(p[1][1] * value).real.sum(axis=-1)
@@ -36,17 +36,19 @@ def band_sums(waves: PlaneWaves, states: Array, weight: float, order: int) -> Su
     second = np.full((3,) * 4, np.nan)
     if order > 1:
         bra = projectors.couplings * p[1][1].conj()
-        second = projectors.by_atom(p[2][2] * value).sum(axis=-1) + np.einsum("gapm,dbpm->gdab", bra, p[1][1])
+        own = projectors.own_moments(states, value)
+        second = own[2][2].sum(axis=-1) + np.einsum("gapm,dbpm->gdab", bra, p[1][1])
         second = 2 * np.einsum("gdab->agbd", second.real)
-        both, halfway = two_factors(p, 0.5), shift_factor(p[1], p[0], 0.5)
+        both, halfway = two_factors(own, 0.5), shift_factor(p[1], p[0], 0.5)
         if waves.components > 1:
             plain, weighted = projectors.project(pauli_images(states), 1, 1)
-            both = list(map(np.add, both, times_local_rotation(shift_factor(weighted, plain, 1.0))))
+            turned = times_local_rotation(shift_factor(weighted, plain, 1.0))
+            both = [term + projectors.by_atom(more * value) for term, more in zip(both, turned, strict=True)]
             halfway = list(map(np.add, halfway, times_local_rotation(plain)))
         for n in range(3):
             # w(q) = ⟨A_β u|H^{κα}_q|u⟩ i, and b(q) = w(−q) + w(q)*.
-            products = both[n] * value - np.expand_dims(halfway[n], n) * p[1][0].conj()[:, None]
-            w = weight * projectors.by_atom(products).conj()
+            products = np.expand_dims(halfway[n], n) * p[1][0].conj()[:, None]
+            w = weight * (both[n] - projectors.by_atom(products)).conj()
             sums[f"bridge {n}"] = np.moveaxis((-1) ** n * w + w.conj(), -1, n)
     energies = StrainSeries.of_momenta(weight * separable, weight * (first - squares), weight * second).times_volume(-1)
     curvature = weight * np.einsum("ab,gd->agbd", squares, EYE)

@@ -138,6 +138,19 @@ class Projectors:
         sums = (self.vectors.T @ sums).conj().reshape(rows, count, len(powers), columns).swapaxes(1, 2)
         return [[sums[:, _ROWS[n]][_ROWS[d]] for d in range(order + 1)] for n in range(factors + 1)]
 
+    def own_moments(self, states: Array, weights: Array) -> Moments:
+        """`by_atom` of `project(states, 2, 2)` times `weights`. Summing the columns first saves most work."""
+        k, size = self.momenta[:, :: self.components], self.table.shape[2]
+        powers = np.vstack([np.ones_like(k[0]), k, k[VOIGT[0]] * k[VOIGT[1]]])
+        mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(self.table.shape[1], -1)
+        summed, sums = mixing @ states.reshape(size, -1).conj().T, []
+        for atom in self.atoms:
+            rows = slice(atom.start // self.components, atom.stop // self.components)
+            terms = np.einsum("dpg,pg->dg", self.table[:, rows], summed[rows]).T.copy()
+            sums.append((powers @ terms.view(powers.dtype)).view(terms.dtype).conj())
+        by_atom = np.stack(sums, axis=-1).swapaxes(0, 1)
+        return [[by_atom[:, _ROWS[n]][_ROWS[d]] for d in range(3)] for n in range(3)]
+
     def expand(self, amplitudes: Array, order: int, rows: slice = slice(None)) -> Array:
         """One derivative of B D amplitudes, from those in `rows`. The last axes are (row of a state, column)."""
         scaled = self.vectors[rows, rows] @ (self.couplings * amplitudes)[..., rows, :]
