@@ -9,16 +9,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 from aiida_longwave.engine.errors import NotConverged
-from aiida_longwave.engine.kernels.bundles import bundled, unbundle
-from aiida_longwave.engine.kernels.conjugate_gradients import conjugate_gradients
-from aiida_longwave.engine.kernels.projection import Kets
+from aiida_longwave.engine.kernels.bundles import Layout, by_lane
+from aiida_longwave.engine.kernels.conjugate_gradients import ConjugateGradients
+from aiida_longwave.engine.kernels.loops import lanes
+from aiida_longwave.engine.kernels.programs import Program
+from aiida_longwave.engine.kernels.projection import add_projected
 from aiida_longwave.engine.kernels.transform import Transform
 
 PRECISIONS = pytest.mark.parametrize(("dtype", "error"), [(np.complex64, 3e-6), (np.complex128, 1e-14)])
 ONE_LOOP = """
 import numpy as np
-from aiida_longwave.engine.kernels.bundles import bundled
-print(bundled(np.full((3, 2), 1j))[0].sum())
+from aiida_longwave.engine.kernels.bundles import clear
+from aiida_longwave.engine.kernels.programs import Place, Program
+
+Program([clear(Place("first"), 2)]).run(first=(numbers := np.ones(22)))
+print(numbers.sum())
 """
 
 
@@ -26,9 +31,10 @@ def noise(dtype, *shape):
     return (np.random.default_rng(sum(shape)).standard_normal((*shape, 2)) @ [1, 1j]).astype(dtype)
 
 
-def columns_of(bundles, like):
-    unbundle(states := np.empty_like(like), bundles)
-    return states
+def applied(layout, steps, states, result="images"):
+    program = Program([*layout.gather(layout.room("states"), "u"), *steps, *layout.scatter("v", layout.room(result))])
+    program.run(**layout.columns("u", states), **layout.columns("v", images := np.empty_like(states)))
+    return images
 
 
 @PRECISIONS
@@ -37,7 +43,7 @@ def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
     every = np.indices(grid).reshape(3, -1).T - np.array(grid) // 2
     miller = every[np.random.default_rng(0).permutation(len(every))[: 1 + len(every) // 5]]
     states, others, field = noise(dtype, len(miller), 3), noise(dtype, len(miller), 6)[:, ::2], noise(dtype, *grid)
-    transform = Transform(miller, grid, np.dtype(dtype))
+    transform = Transform(miller, grid, layout := Layout(len(miller), 1, np.dtype(dtype)))
 
     def on_grid(coefficients):
         cube = np.zeros((*grid, 3), complex)
@@ -47,12 +53,14 @@ def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
     def back(factor):
         return np.fft.fftn(factor[..., None] * on_grid(states), axes=(0, 1, 2))[tuple(miller.T)]
 
-    values, (overlaps, squares) = transform.on_grid(bundled(states)), np.ones((2, *grid), dtype)
-    transform.add_overlaps(overlaps, values, bundled(others))
-    transform.add_squares(squares, bundled(states))
+    values, (overlaps, squares) = np.empty((*grid, lanes(layout.dtype)), dtype), np.ones((2, *grid), dtype)
+    transform.to_values.run(**layout.columns("u", states), values=values)
+    transform.add_overlaps.run(**layout.columns("u", others), values=values, field=overlaps)
+    transform.add_squares.run(**layout.columns("u", states), field=squares)
+    transform.from_product.run(**layout.columns("u", products := np.empty_like(states)), values=values, field=field)
     for found, expected in [
-        (columns_of(transform.times_real_field(bundled(states), field.real.copy()), states), back(field.real)),
-        (columns_of(transform.of_product(values, field), states), back(field)),
+        (applied(layout, transform.times_real_field(field.real.copy()), states), back(field.real)),
+        (products, back(field)),
         (overlaps, 1 + (on_grid(states).conj() * on_grid(others)).sum(axis=3)),
         (squares, 1 + (abs(on_grid(states)) ** 2).sum(axis=3)),
     ]:
@@ -63,30 +71,40 @@ def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
 @pytest.mark.parametrize(("count", "components"), [(0, 1), (1, 2), (23, 1)])
 def test_projections_on_states(count, components, dtype, error):
     kets, states = noise(dtype, 60, count), noise(dtype, 60, 3)
-    projector, bundles = Kets(kets, components), bundled(states, components)
-    projector.add_expanded(bundles, projector.amplitudes(bundles))
-    expected = states + kets @ (kets.conj().T @ states)
-    assert_allclose(columns_of(bundles, states), expected, rtol=0, atol=error * abs(expected).max())
+    layout, weights = Layout(60 // components, components, np.dtype(dtype)), noise(dtype, count, 3).real
+    room = layout.room("states")
+    found = applied(
+        layout, add_projected(layout, room, kets, by_lane(weights, layout.dtype)[0], room), states, "states"
+    )
+    expected = states + kets @ (weights * (kets.conj().T @ states))
+    assert_allclose(found, expected, rtol=0, atol=error * abs(expected).max())
 
 
 def test_conjugate_gradients_solve_each_state_and_refuse_a_nan():
-    root, sources = noise(complex, 22, 22), noise(complex, 20, 3) * [1, 1e-9, 0]
-    matrix = np.eye(22) + root @ root.conj().T / 40
-    matrix[20:] = matrix[:, 20:] = 0
-    solution = bundled(0 * sources)
-    conjugate_gradients(matrix.__matmul__, np.copy, solution, bundled(sources), 1e-13)
-    assert_allclose(matrix[:20, :20] @ columns_of(solution, sources), sources, atol=1e-12)
+    """For 1 + kets kets†, whose three eigenvalues take three steps."""
+    kets, sources = noise(complex, 20, 2), noise(complex, 20, 3) * [1, 1e-3, 0]
+    layout, ones = Layout(20, 1, np.dtype(complex)), by_lane(np.ones((2, 3)), np.dtype(complex))[0]
+
+    def copy(target, source):
+        return [layout.diagonal(target, np.ones(20), 0 * ones, source, inverse=True)]
+
+    states, images = layout.room("states"), layout.room("images")
+    solver = ConjugateGradients(
+        layout, [*copy(images, states), *add_projected(layout, images, kets, ones, states)], copy
+    )
+    assert solver.improve(solution := 0 * sources, sources.copy(), 1e-10) == 3
+    assert_allclose(solution + kets @ kets.conj().T @ solution, sources, atol=1e-10)
     with pytest.raises(NotConverged):
-        conjugate_gradients(matrix.__matmul__, np.copy, solution, bundled(np.nan * sources), 1e-13)
+        solver.improve(solution, np.nan * sources, 1e-10)
 
 
 def test_the_cache_is_reused_mended_and_not_needed(tmp_path):
     def run(cache):
         env = os.environ | {"XDG_CACHE_HOME": str(cache)}
-        assert subprocess.check_output([sys.executable, "-c", ONE_LOOP], env=env, text=True) == "6j\n"
+        assert subprocess.check_output([sys.executable, "-c", ONE_LOOP], env=env, text=True) == "6.0\n"
 
     run(tmp_path)
-    (file,) = tmp_path.glob("aiida-longwave/*/*")
+    file = min(tmp_path.glob("aiida-longwave/*/*"))
     content, inode = file.read_bytes(), file.stat().st_ino
     run(tmp_path)
     assert file.stat().st_ino == inode

@@ -1,15 +1,17 @@
 """The Sternheimer equation (H − ε_m) |x_m⟩ = Q |b_m⟩ in the empty bands. States are (plane waves, bands, sources)."""
 
-from functools import cached_property, partial
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.bundles import add_diagonal, bundled, by_lane, empty_bundles, groups, unbundle
-from ..kernels.conjugate_gradients import conjugate_gradients
+from ..kernels.bundles import by_lane, groups
+from ..kernels.conjugate_gradients import ConjugateGradients
 from ..kernels.hamiltonian import Hamiltonian
-from ..kernels.projection import Kets
-from ..solvers.blocks import Operator, overlaps
+from ..kernels.loops import BUNDLE_BYTES, lanes
+from ..kernels.programs import Place, Scratch, Steps
+from ..kernels.projection import add_projected
+from ..solvers.blocks import overlaps
 from .empty_states import EmptyStates
 
 
@@ -45,17 +47,15 @@ class Sternheimer:
 
     def improve(self, solution: Array, residual: Array, tolerance: float) -> int:
         """Iterates on a solution and its projected residual, in place. Returns the applications of H."""
-        (size, bands, sources), components = solution.shape, self._hamiltonian.waves.components
-        band_of, both = np.arange(bands).repeat(sources), (solution.reshape(size, -1), residual.reshape(size, -1))
+        x, r, solver = solution.reshape(len(solution), -1), residual.reshape(len(solution), -1), self._solver
+        by_band = by_lane(self._by_band.repeat(solution.shape[2], axis=1), x.dtype)
 
-        def solve(part: slice) -> int:
-            bundles = [bundled(columns[:, part], components) for columns in both]
-            steps = conjugate_gradients(*self._system(band_of[part]), bundles[0], bundles[1], tolerance)
-            for columns, improved in zip(both, bundles, strict=True) if steps else ():
-                unbundle(columns[:, part], improved)
-            return steps * len(band_of[part])
+        def solve(task: tuple[slice, Array]) -> int:
+            part, numbers = task
+            steps = solver.improve(x[:, part], r[:, part], tolerance, shifts=numbers, by_band=numbers[1:])
+            return steps * x[:, part].shape[1]
 
-        return sum(self._hamiltonian.spread(solve, groups(bands * sources, solution.dtype)))
+        return sum(self._hamiltonian.spread(solve, list(zip(groups(x.shape[1], x.dtype), by_band, strict=True))))
 
     def solve(self, residual: Array, size: float, accuracy: float) -> tuple[Array, int]:
         """The solution to `accuracy` times `size`, and the applications of H. The source becomes the residual."""
@@ -70,31 +70,25 @@ class Sternheimer:
         return 1 / (self._levelled[:, None] + self._depths)
 
     @cached_property
-    def _kets(self) -> list[Kets]:
-        both = self._occupied, self._empty.vectors.astype(self._occupied.dtype, copy=False)
-        return [Kets(states, self._hamiltonian.waves.components) for states in both]
+    def _by_band(self) -> Array:
+        """The rows are −ε_m, the depth, and a boost for each empty state.
+
+        For those the damping is far too small, and they get the rest of their own 1/(ε_c − ε_m).
+        """
+        wanted = 1 / np.maximum(self._empty.energies[:, None] - self._energies, 1e-3)
+        boosts = np.maximum(wanted - abs(self._empty.vectors.T) ** 2 @ self._damping(), 0)
+        return np.vstack([-self._energies, self._depths, boosts])
 
     @cached_property
-    def _boosts(self) -> Array:
-        """For the lowest empty states the damping is far too small. They get the rest of their own 1/(ε_c − ε_m)."""
-        wanted = 1 / np.maximum(self._empty.energies[:, None] - self._energies, 1e-3)
-        return np.maximum(wanted - abs(self._empty.vectors.T) ** 2 @ self._damping(), 0)
+    def _solver(self) -> ConjugateGradients:
+        layout = self._hamiltonian.layout
+        removal = np.full((self._occupied.shape[1], lanes(layout.dtype)), -1 - 1j, layout.dtype)  # −1 in both parts
 
-    def _system(self, bands: Array) -> tuple[Operator, Operator]:
-        """The operator and the preconditioner for one bundle."""
-        (occupied, empty), dtype = self._kets, self._occupied.dtype
-        levelled, depths = (
-            self._levelled[:: self._hamiltonian.waves.components].copy(),
-            by_lane(self._depths[bands], dtype),
-        )
-        boosts = self._boosts[:, np.resize(bands, len(depths) // 2)]
+        def precondition(damped: Scratch, residual: Scratch) -> Steps:
+            return [
+                layout.diagonal(damped, self._levelled, "by_band", residual, inverse=True),
+                *add_projected(layout, damped, self._occupied, removal, damped),
+                *add_projected(layout, damped, self._empty.vectors, Place("by_band", BUNDLE_BYTES), residual),
+            ]
 
-        def precondition(residual: Array) -> Array:
-            damped = empty_bundles(dtype, *residual.shape[:2])
-            damped.view(np.uint8).fill(0)
-            add_diagonal(damped, levelled, depths, residual, inverse=True)
-            occupied.add_expanded(damped, -occupied.amplitudes(damped))
-            empty.add_expanded(damped, boosts * empty.amplitudes(residual))
-            return damped
-
-        return partial(self._hamiltonian.on_bundles, by_lane(-self._energies[bands], dtype)), precondition
+        return ConjugateGradients(layout, self._hamiltonian.steps, precondition)

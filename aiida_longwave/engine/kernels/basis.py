@@ -7,6 +7,7 @@ from ..system.crystal import Crystal
 from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
 from .box import Box
+from .bundles import Layout
 from .projection import SeparablePotential
 from .transform import Transform
 
@@ -26,24 +27,23 @@ class PlaneWaves:
     def __len__(self) -> int:
         return len(self.miller)
 
-    def functions(self, states: Array) -> Array:
-        """Each component of each state as a column of its own, with one row a plane wave. Further axes stay."""
-        return states.reshape(len(self), -1, *states.shape[2:])
-
     def carried(self, states: Array, miller: Array) -> Array:
         """States of a nearby k-point, whose plane waves are `miller`, in these plane waves."""
         functions = states.reshape(len(miller), -1)
         padded = np.vstack([functions, np.zeros_like(functions[:1])])
         return padded[Sphere(self.crystal, miller).find(self.miller)].reshape(-1, states.shape[1])
 
+    def layout(self, dtype: np.dtype) -> Layout:
+        return Layout(len(self), self.components, dtype)
+
     def transform(self, box: Box, dtype: np.dtype) -> Transform:
         if (box.grid, dtype) not in self._transforms:
-            self._transforms[box.grid, dtype] = Transform(self.miller, box.grid, dtype)
+            self._transforms[box.grid, dtype] = Transform(self.miller, box.grid, self.layout(dtype))
         return self._transforms[box.grid, dtype]
 
     def separable_potential(self, dtype: np.dtype) -> SeparablePotential:
         if dtype not in self._potentials:
-            self._potentials[dtype] = SeparablePotential(self._separable, self.miller, self.momenta, dtype)
+            self._potentials[dtype] = SeparablePotential(self._separable, self.miller, self.momenta, self.layout(dtype))
         return self._potentials[dtype]
 
     def projectors(self, order: int, dtype: type) -> Projectors:

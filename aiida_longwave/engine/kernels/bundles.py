@@ -1,122 +1,133 @@
-"""States as the compiled loops hold them: a few side by side, with one bundle for each plane wave."""
+"""States as the compiled loops hold them: a few side by side, with one bundle for each plane wave and component."""
 
-from math import prod
+from dataclasses import dataclass
 
 import numpy as np
 
 from ..arrays import Array
-from .compiler import compiled
-from .loops import BUNDLE_BYTES, Bundle, Code, Integer, lanes
+from .loops import BUNDLE_BYTES, Code, Integer, lanes
+from .programs import Place, Scratch, Step
 
-# After the bundles of the plane waves come two more: one of zeros to read for a wave that is absent, and one to write.
+# Each component ends with two more rows, for waves that are absent: one of zeros to read, and one to write.
 ZERO, DISCARD = -2, -1
+_PARTS = ("", "_row", "_column", "_count")
 
 
-def empty_bundles(dtype: np.dtype, *shape: int) -> Array:
-    """On the boundaries of the cache's lines."""
-    raw = np.empty((prod(shape) + 1) * BUNDLE_BYTES, np.uint8)
-    start = -raw.ctypes.data % BUNDLE_BYTES
-    return raw[start : start - BUNDLE_BYTES].view(dtype).reshape(*shape, lanes(dtype))
+@dataclass(frozen=True)
+class Layout:
+    """Of the states in one basis. Its methods give steps for a `Program`."""
+
+    waves: int
+    components: int
+    dtype: np.dtype
+
+    @property
+    def rows(self) -> int:
+        return self.components * (self.waves + 2)
+
+    def room(self, name: str) -> Scratch:
+        return Scratch(name, self.rows)
+
+    def component(self, states: Scratch, component: int) -> Place:
+        return Place(states, component * (self.waves + 2) * BUNDLE_BYTES)
+
+    def padded(self, values: Array, filling: float = 0) -> Array:
+        """From one row for each row of a state, to one for each bundle."""
+        result = np.full((self.components, self.waves + 2, *values.shape[1:]), filling, values.dtype)
+        result[:, : self.waves] = values.reshape(self.waves, self.components, *values.shape[1:]).swapaxes(0, 1)
+        return result.reshape(self.rows, *values.shape[1:])
+
+    def columns(self, name: str, states: Array) -> dict[str, Array | int]:
+        """One group of columns, with any strides, as a run takes it."""
+        rows, count = states.shape
+        assert (rows, states.dtype) == (self.waves * self.components, self.dtype) and count <= lanes(self.dtype)
+        return dict(zip([name + part for part in _PARTS], (states, *states.strides, count), strict=True))
+
+    def gather(self, target: Scratch, name: str) -> list[Step]:
+        """From the `columns` of this name. The lanes that they leave free hold zeros."""
+        return [self._copy(target, name, inwards=True), *self.clear_padding(target)]
+
+    def scatter(self, name: str, source: Scratch) -> list[Step]:
+        return [self._copy(source, name, inwards=False)]
+
+    def clear_padding(self, states: Scratch) -> list[Step]:
+        stride = self.waves + 2
+        return [clear(Place(states, (stride + row) * BUNDLE_BYTES), self.components, stride) for row in (ZERO, DISCARD)]
+
+    def diagonal(self, target: Scratch, by_row: Array, by_lane: Array | str, source: Scratch, inverse: bool) -> Step:
+        """target += (by_row + by_lane) source; or with `inverse`, target = source over that real sum."""
+        return Step(_diagonal, self.dtype, self.rows, target, self.padded(by_row, 1), by_lane, source, inverse=inverse)
+
+    def _copy(self, bundles: Scratch, name: str, inwards: bool) -> Step:
+        names = (name + part for part in _PARTS)
+        return Step(_copy, self.dtype, self.waves, bundles, *names, components=self.components, inwards=inwards)
 
 
-def groups(columns: int, dtype: np.dtype) -> list[slice]:
+def groups(count: int, dtype: np.dtype) -> list[slice]:
     """The columns that share a bundle."""
-    return [slice(start, start + lanes(dtype)) for start in range(0, columns, lanes(dtype))]
-
-
-def bundled(states: Array, components: int = 1) -> Array:
-    """Shape (components, plane waves + 2, lanes), from one group of columns. What they leave free holds zeros."""
-    bundles = empty_bundles(states.dtype, components, len(states) // components + 2)
-    bundles.view(np.uint8)[:, ZERO if states.shape[1] == bundles.shape[2] else 0 :] = 0
-    for component in range(components):
-        _copy_columns(bundles[component], states[component::components])
-    return bundles
-
-
-def unbundle(states: Array, bundles: Array) -> None:
-    """Writes into `states`."""
-    for component in range(len(bundles)):
-        _copy_columns(states[component :: len(bundles)], bundles[component])
+    return [slice(start, start + lanes(dtype)) for start in range(0, count, lanes(dtype))]
 
 
 def by_lane(values: Array, dtype: np.dtype) -> Array:
-    """A bundle that holds a real value for each state, in both of its parts."""
-    bundle = np.zeros(2 * lanes(dtype), dtype.char.lower())
-    bundle[: 2 * len(values)] = values.repeat(2)
-    return bundle
+    """Real (rows, columns) to (groups, rows, bundle), with each value in both parts of its number."""
+    count, width = values.shape[1], lanes(dtype)
+    padded = np.zeros((len(values), -(-count // width) * width), dtype.char.lower())
+    padded[:, :count] = values
+    return padded.reshape(len(values), padded.shape[1] // width, width).swapaxes(0, 1).repeat(2, axis=2)
 
 
-def dots(left: Array, right: Array) -> Array:
-    """Re ⟨left|right⟩ of each state."""
-    sums = np.empty(left.shape[-1], left.dtype)
-    compiled(_dots, left.dtype)(left.nbytes // BUNDLE_BYTES, left, right, sums)
-    return sums.real + sums.imag
+def clear(first: Place | Scratch, count: int, stride: int = 1) -> Step:
+    return Step(_clear, np.dtype(complex), count, first, stride * BUNDLE_BYTES)
 
 
-def add_scaled(target: Array, factors: Array, source: Array) -> None:
-    """With a real factor for each state."""
-    compiled(_add_scaled, target.dtype)(target.nbytes // BUNDLE_BYTES, target, by_lane(factors, target.dtype), source)
-
-
-def add_diagonal(target: Array, by_wave: Array, by_state: Array, source: Array, inverse: bool = False) -> None:
-    """target += (by_wave + by_state) source, or source over that sum. `by_state` comes from `by_lane`."""
-    loop = compiled(_add_diagonal, target.dtype, inverse=inverse)
-    for component in range(len(target)):
-        loop(len(by_wave), target[component], by_wave, by_state, source[component])
-
-
-def _copy_columns(target: Array, source: Array) -> None:
-    """As far as both reach. numpy is slow for such short rows."""
-    (rows, columns), dtype = map(min, target.shape, source.shape), target.dtype
-    whole = columns == lanes(dtype) and target.strides[1] == source.strides[1] == dtype.itemsize
-    numbers = columns if whole else 1
-    compiled(_copy, dtype, numbers=numbers)(rows, columns // numbers, target, *target.strides, source, *source.strides)
+def _clear(code: Code, count: Integer, first: Integer, stride: Integer) -> None:
+    code.repeat(count, lambda row: code.store(first + row * stride, code.zero()))
 
 
 def _copy(
     code: Code,
-    rows: Integer,
-    columns: Integer,
-    target: Integer,
-    target_row: Integer,
-    target_column: Integer,
-    source: Integer,
-    source_row: Integer,
-    source_column: Integer,
+    waves: Integer,
+    bundles: Integer,
+    states: Integer,
+    row_stride: Integer,
+    column_stride: Integer,
+    count: Integer,
     *,
-    numbers: int,
+    components: int,
+    inwards: bool,
 ) -> None:
-    def copy_row(row: Integer) -> None:
-        into, out_of = target + row * target_row, source + row * source_row
-        code.repeat(
-            columns, lambda j: code.store(into + j * target_column, code.load(out_of + j * source_column, numbers))
-        )
+    def move(bundle: Integer, state: Integer, numbers: int) -> None:
+        target, source = (bundle, state) if inwards else (state, bundle)
+        code.store(target, code.load(source, numbers))
 
-    code.repeat(rows, copy_row)
+    def one_by_one(bundle: Integer, state: Integer) -> None:
+        if inwards:
+            code.store(bundle, code.zero())
+        code.repeat(count, lambda j: move(bundle + j * code.number_bytes, state + j * column_stride, 1))
 
+    def copy(wave: Integer) -> None:
+        for component in range(components):
+            bundle = bundles + ((waves + 2) * component + wave) * BUNDLE_BYTES
+            state = states + (wave * components + component) * row_stride
+            with code.if_equal([(count, code.lanes), (column_stride, code.number_bytes)]) as (then, otherwise):
+                with then:
+                    move(bundle, state, code.lanes)
+                with otherwise:
+                    one_by_one(bundle, state)
 
-def _dots(code: Code, rows: Integer, left: Integer, right: Integer, sums: Integer) -> None:
-    def add(turn: Integer, total: Bundle) -> list[Bundle]:
-        place = rows.backwards(turn) * BUNDLE_BYTES
-        return [total + code.load(left + place) * code.load(right + place)]
-
-    code.store(sums, *code.repeat(rows, add, [code.zero()]))
-
-
-def _add_scaled(code: Code, rows: Integer, target: Integer, factors: Integer, source: Integer) -> None:
-    factor = code.load(factors)
-    code.repeat(
-        rows, lambda row: code.add(target + row * BUNDLE_BYTES, factor * code.load(source + row * BUNDLE_BYTES))
-    )
+    code.repeat(waves, copy)
 
 
-def _add_diagonal(
-    code: Code, rows: Integer, target: Integer, by_wave: Integer, by_state: Integer, source: Integer, *, inverse: bool
+def _diagonal(
+    code: Code, rows: Integer, target: Integer, by_row: Integer, by_lane: Integer, source: Integer, *, inverse: bool
 ) -> None:
-    offsets = code.load(by_state)
+    offsets = code.load(by_lane)
 
-    def add(row: Integer) -> None:
-        diagonal, value = code.real(by_wave + row * code.real_bytes) + offsets, code.load(source + row * BUNDLE_BYTES)
-        code.add(target + row * BUNDLE_BYTES, value / diagonal if inverse else value * diagonal)
+    def at(row: Integer) -> None:
+        factor, place = code.real(by_row + row * code.real_bytes) + offsets, row * BUNDLE_BYTES
+        if inverse:
+            code.store(target + place, code.load(source + place) / factor)
+        else:
+            code.add(target + place, code.load(source + place) * factor)
 
-    code.repeat(rows, add)
+    code.repeat(rows, at)

@@ -9,9 +9,8 @@ import numpy as np
 from ..arrays import Array
 from .basis import PlaneWaves
 from .box import Box
-from .bundles import bundled
 from .fourier import fft_size, is_fft_size
-from .hamiltonian import LocalPotential
+from .hamiltonian import Hamiltonian, LocalPotential
 
 FINENESSES = (1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8)
 _DENSITY_FINENESS = 1.5
@@ -21,13 +20,11 @@ def folding_errors(waves: PlaneWaves, states: Array, local: LocalPotential) -> A
     """For each of FINENESSES, the relative error that folding brings to a state as rough as a displacement's."""
     random = np.random.default_rng(0)
     mixtures = states @ random.standard_normal((states.shape[1], 2))
-    probes = waves.functions(np.ascontiguousarray(mixtures * (waves.momenta.T @ random.standard_normal((3, 2)))))
-    stiffness = np.sqrt(1 + waves.kinetic[:: waves.components])[:, None]
+    probes = mixtures * (waves.momenta.T @ random.standard_normal((3, 2)))
+    stiffness = np.sqrt(1 + waves.kinetic)[:, None]
 
     def image(potential: LocalPotential) -> Array:
-        return (
-            potential.apply(waves, bundled(probes.astype(local.dtype)))[0, : len(probes), : probes.shape[1]] / stiffness
-        )
+        return Hamiltonian(waves, potential)(probes) / stiffness
 
     # The sphere at this k-point may be narrower than the box, which must not make the grid look finer than it is.
     widths, exact = np.ptp(waves.miller, axis=0) + 1, image(local)

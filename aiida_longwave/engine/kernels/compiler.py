@@ -16,31 +16,26 @@ from pathlib import Path
 
 import numpy as np
 
-from ..arrays import Array
 from .loops import function_text
 
 _LOCK = threading.Lock()
 _CHECKSUM_BYTES = 32
 
 
-class Loop:
-    """It checks nothing, and runs without Python's lock. An array stands for its address."""
-
-    def __init__(self, address: int, arguments: int) -> None:
-        self.address, self._function = address, ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
-
-    def __call__(self, *arguments: Array | int) -> None:
-        self._function(*[each.ctypes.data if isinstance(each, np.ndarray) else each for each in arguments])
+@cache
+def callable_at(address: int, arguments: int) -> Callable[..., None]:
+    """It checks nothing, and runs without Python's lock."""
+    return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
 
 
 @cache
-def compiled(write: Callable[..., None], dtype: np.dtype, **constants: int) -> Loop:
+def address_of(write: Callable[..., None], dtype: np.dtype, **constants: int) -> int:
     """`write` takes a `Code`, the loop's arguments, and as keywords the `constants` that it is compiled for."""
     name = "_".join([write.__module__.rpartition(".")[2], write.__name__, dtype.name, *map(str, constants.values())])
     arguments = len(inspect.signature(write).parameters) - 1 - len(constants)
     text = partial(function_text, name, partial(write, **constants), arguments, dtype)
     with _LOCK:
-        return Loop(_machine().address_of(name, text), arguments)
+        return _machine().address_of(name, text)
 
 
 class _Machine:

@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from .compiler import compiled
 from .loops import BUNDLE_BYTES, Bundle, Code, Integer
-from .programs import Moving, Step
+from .programs import Place, Scratch, Step
 
 _RADICES = range(2, 14)
 
@@ -23,7 +22,7 @@ _RADICES = range(2, 14)
 class Line(NamedTuple):
     """The bundle of each index is at `start`, in the place that `places` gives: (index,), or (line, index)."""
 
-    start: Moving
+    start: Place
     places: Array
 
 
@@ -36,20 +35,20 @@ def is_fft_size(size: int) -> bool:
 
 
 def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[Step]:
-    """Between passes the values wait in the array "work"."""
     size = source.places.shape[-1]
-    (passes, frequencies), work, steps = _passes(size), Line(Moving("work"), np.arange(size)), []
+    (passes, frequencies), steps = _passes(size), []
+    between = Line(Place(Scratch("between passes", size)), np.arange(size))
 
-    def located(line: Line, indices: Array) -> tuple[Moving, Moving]:
+    def located(line: Line, indices: Array) -> tuple[Place, Place]:
         table = (BUNDLE_BYTES * line.places.take(indices.ravel(), axis=-1)).astype(np.int32)
-        return line.start, Moving(table, table.strides[0] if table.ndim > 1 else 0)
+        return line.start, Place(table, inner=table.strides[0] if table.ndim > 1 else 0)
 
     for number, (places, twiddles) in enumerate(passes, 1):
-        read = located(source if number == 1 else work, places)
-        written = located(target, frequencies) if number == len(passes) else located(work, places)
-        loop = compiled(_butterflies, dtype, radix=places.shape[1], twiddled=twiddles is not None)
-        factors = 0 if twiddles is None else Moving(twiddles.astype(dtype, order="C"))
-        steps.append(Step(loop, [len(places), *read, *written, factors]))
+        read = located(source if number == 1 else between, places)
+        written = located(target, frequencies) if number == len(passes) else located(between, places)
+        factors = 0 if twiddles is None else twiddles.astype(dtype, order="C")
+        kind = {"radix": places.shape[1], "twiddled": twiddles is not None}
+        steps.append(Step(_butterflies, dtype, len(places), *read, *written, factors, **kind))
     return steps
 
 
@@ -119,7 +118,7 @@ def _transformed(values: list[Bundle]) -> list[Bundle]:
     if not factors:
         return _of_odd_size(values)
     inputs, twiddles, outputs = _split(size, min(factors, key=lambda factor: gcd(factor, size // factor)))
-    firsts, results = [_transformed([values[j] for j in row]) for row in inputs], {}
+    firsts, results = [_transformed([values[j] for j in row]) for row in inputs], dict[int, Bundle]()
     for k, frequencies in enumerate(outputs):
         column = [row[k] if twiddles is None else row[k].times_number(twiddles[b, k]) for b, row in enumerate(firsts)]
         results.update(zip(frequencies, _transformed(column), strict=True))

@@ -1,5 +1,7 @@
 """H = K²/2 + V(r) + B D B† at one k-point, applied to blocks of states, one a column."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ..arrays import Array
@@ -7,7 +9,8 @@ from ..solvers.blocks import Spread
 from ..system.sphere import Sphere
 from .basis import PlaneWaves
 from .box import Box
-from .bundles import add_diagonal, bundled, by_lane, groups, unbundle
+from .bundles import by_lane, groups
+from .programs import Program, Steps
 
 
 class LocalPotential:
@@ -20,8 +23,8 @@ class LocalPotential:
     def coarsened(self, box: Box) -> "LocalPotential":
         return LocalPotential(box, self._sphere, self._coefficients, self.dtype)
 
-    def apply(self, waves: PlaneWaves, bundles: Array) -> Array:
-        return waves.transform(self.box, bundles.dtype).times_real_field(bundles, self._values)
+    def steps(self, waves: PlaneWaves) -> Steps:
+        return waves.transform(self.box, np.dtype(self.dtype)).times_real_field(self._values)
 
     def matrix(self, miller: Array) -> Array:
         """V(G − G′) between a few plane waves."""
@@ -33,30 +36,38 @@ class Hamiltonian:
     def __init__(self, waves: PlaneWaves, local: LocalPotential, spread: Spread = map) -> None:
         self.waves, self.dtype, self.spread = waves, local.dtype, spread
         self.kinetic = waves.kinetic.astype(np.finfo(local.dtype).dtype)
-        self._local, self._separable = local, waves.separable_potential(np.dtype(local.dtype))
-        self._kinetic_of_waves = self.kinetic[:: waves.components].copy()
+        self.layout = waves.layout(np.dtype(local.dtype))
+        self._local, self._separable = local, waves.separable_potential(self.layout.dtype)
 
     def __call__(self, states: Array) -> Array:
         return self.shifted(np.zeros(states.shape[1]), states)
 
     def shifted(self, energies: Array, states: Array) -> Array:
         """(H − ε)|state⟩, with an energy for each."""
-        states, dtype = states.astype(self.dtype, copy=False), np.dtype(self.dtype)
-        result = np.empty(states.shape, dtype)
+        states, dtype = states.astype(self.dtype, copy=False), self.layout.dtype
+        result, program, columns = np.empty(states.shape, dtype), self._on_columns, self.layout.columns
 
-        def apply(part: slice) -> None:
-            bundles = bundled(states[:, part], self.waves.components)
-            unbundle(result[:, part], self.on_bundles(by_lane(-energies[part], dtype), bundles))
+        def apply(task: tuple[slice, Array]) -> None:
+            part, shifts = task
+            program.run(**columns("u", states[:, part]), **columns("image", result[:, part]), shifts=shifts)
 
-        list(self.spread(apply, groups(states.shape[1], dtype)))
+        list(
+            self.spread(apply, list(zip(groups(states.shape[1], dtype), by_lane(-energies[None], dtype), strict=True)))
+        )
         return result
 
-    def on_bundles(self, shifts: Array, states: Array) -> Array:
-        """(H + shift)|state⟩. The shifts come from `by_lane`."""
-        images = self._local.apply(self.waves, states)
-        add_diagonal(images, self._kinetic_of_waves, shifts, states)
-        self._separable.add_applied(images, states)
-        return images
+    @cached_property
+    def steps(self) -> Steps:
+        """H + shift, from the scratch "states" to "images". A run gives the "shifts", from `by_lane`."""
+        states, images = self.layout.room("states"), self.layout.room("images")
+        kinetic = self.layout.diagonal(images, self.kinetic, "shifts", states, inverse=False)
+        return [*self._local.steps(self.waves), kinetic, *self._separable.steps]
+
+    @cached_property
+    def _on_columns(self) -> Program:
+        layout = self.layout
+        gather, scatter = layout.gather(layout.room("states"), "u"), layout.scatter("image", layout.room("images"))
+        return Program([*gather, *self.steps, *scatter])
 
     def projector_states(self, waves: int | None = None) -> Array:
         """Each projector in each component, as a state; in the slowest `waves` plane waves."""

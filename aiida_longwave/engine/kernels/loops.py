@@ -5,7 +5,7 @@ many complex numbers as fill a vector register, one from each of several states.
 """
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -65,6 +65,12 @@ class Bundle:
         crossed = self._swapped() * self._constant(-number.imag, number.imag)
         return crossed if abs(number.real) < 1e-14 else crossed + self * number.real
 
+    def where_positive(self, condition: "Bundle") -> "Bundle":
+        """Zero elsewhere."""
+        zero = self.value.type(None)
+        positive = self._builder.fcmp_ordered(">", condition.value, zero)
+        return Bundle(self._builder, self._builder.select(positive, self.value, zero))
+
     def parts(self) -> tuple["Bundle", "Bundle"]:
         """As `times` takes them."""
         evens = [n - n % 2 for n in range(self._size)]
@@ -96,7 +102,7 @@ class Code:
 
     def __init__(self, builder: ir.IRBuilder, dtype: np.dtype) -> None:
         self._builder, self.number_bytes, self.real_bytes = builder, dtype.itemsize, dtype.itemsize // 2
-        self._real, self._lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
+        self._real, self.lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
 
     def repeat(self, count: Integer, body: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
         """`carried = body(index, *carried)` for each index below `count`."""
@@ -118,6 +124,11 @@ class Code:
         builder.position_at_end(after)
         return current
 
+    def if_equal(self, pairs: Sequence[tuple[Integer, int]]) -> Any:
+        """A context that gives two more: for where all pairs are equal, and for where they are not."""
+        equal = (self._builder.icmp_signed("==", left.value, _INTEGER(right)) for left, right in pairs)
+        return self._builder.if_else(reduce(self._builder.and_, equal))
+
     def call(self, function: Integer, arguments: Sequence[Integer]) -> None:
         kind = ir.FunctionType(ir.VoidType(), [_INTEGER] * len(arguments))
         self._builder.call(self._builder.inttoptr(function.value, kind.as_pointer()), [a.value for a in arguments])
@@ -127,14 +138,14 @@ class Code:
         return Integer(self._builder, value if bits == 64 else self._builder.sext(value, _INTEGER))
 
     def load(self, address: Integer, numbers: int | None = None) -> Bundle:
-        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 2 * (numbers or self._lanes))))
+        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 2 * (numbers or self.lanes))))
 
     def zero(self) -> Bundle:
-        return Bundle(self._builder, ir.VectorType(self._real, 2 * self._lanes)(None))
+        return Bundle(self._builder, ir.VectorType(self._real, 2 * self.lanes)(None))
 
     def real(self, address: Integer) -> Bundle:
         """One real number, in every place."""
-        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 1)))._picked([0] * 2 * self._lanes)
+        return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 1)))._picked([0] * 2 * self.lanes)
 
     def number(self, address: Integer) -> tuple[Bundle, Bundle]:
         """One complex number, as `Bundle.times` takes it."""

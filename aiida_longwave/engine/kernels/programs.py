@@ -1,33 +1,58 @@
-"""Nested repetitions of compiled loops, run as one call. A line of a grid is too little for a call from Python."""
+"""Sequences of compiled loops that run as one call. A line of a grid is too little work for a call from Python."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from .compiler import Loop, compiled
-from .loops import Code, Integer
+from .compiler import address_of, callable_at
+from .loops import BUNDLE_BYTES, Code, Integer
 
-_ARGUMENTS = 6  # every step is called with this many; one that takes fewer ignores the rest
+_ARGUMENTS = 6  # every loop is called with this many; one that takes fewer ignores the rest
 _WORDS = 1 + 3 * _ARGUMENTS
 
 
-class Moving(NamedTuple):
-    """An address that moves by `inner` bytes with each turn of the enclosing repetition, and by `outer` with the next.
+class Scratch(NamedTuple):
+    """Room for some bundles, which each run provides. Steps that give the same name share it."""
 
-    It starts in an array that is given now, or in one that each run gives under this name.
+    name: str
+    bundles: int
+
+
+class Place(NamedTuple):
+    """An address, `offset` bytes from that of `base`. A string stands for what each run gives under that name.
+
+    It moves by `inner` bytes with each turn of the enclosing `Repeat`, and by `outer` with the one around that.
     """
 
-    array: Array | str
+    base: Array | Scratch | str
+    offset: int = 0
     inner: int = 0
     outer: int = 0
-    offset: int = 0
 
 
-class Step(NamedTuple):
-    loop: Loop
-    arguments: Sequence[Moving | int]
+class Step:
+    """One call of the loop that `write` gives for these `constants`."""
+
+    def __init__(
+        self,
+        write: Callable[..., None],
+        dtype: np.dtype,
+        *arguments: Place | Array | Scratch | str | int,
+        **constants: int,
+    ) -> None:
+        self._arguments = arguments  # their arrays must stay alive
+        self.words, self.bases = [address_of(write, dtype, **constants)], list[Scratch | str | None]()
+        for argument in (*arguments, *[0] * (_ARGUMENTS - len(arguments))):
+            base, offset, inner, outer = argument if isinstance(argument, Place) else (argument, 0, 0, 0)
+            if isinstance(base, Scratch | str):
+                self.bases.append(base)
+            else:
+                assert isinstance(base, int) or base.flags.c_contiguous
+                self.bases.append(None)
+                offset += _number(base)
+            self.words += [offset, inner, outer]
 
 
 class Repeat(NamedTuple):
@@ -35,41 +60,58 @@ class Repeat(NamedTuple):
     steps: Sequence["Step | Repeat"]
 
 
+Steps = Sequence[Step | Repeat]
+
+
 class Program:
-    """A table with one row a step: its function, and the start and the two strides of each argument."""
+    """A table with one row a step: its loop, and the start and the two strides of each argument.
 
-    def __init__(self, steps: Sequence[Step | Repeat]) -> None:
-        self._steps, self._repeat = steps, compiled(_repeat, np.dtype(complex))  # the steps keep their arrays alive
-        self._names = ["", "table"]
-        rows, bases, queue = [], [], list(steps)
-        for step in queue:
+    Its `sections` can be run apart, and share their scratch.
+    """
+
+    def __init__(self, *sections: Steps) -> None:
+        self._repeat = callable_at(repeat := address_of(_repeat, np.dtype(complex)), 4)
+        self._steps: list[Step | Repeat] = [Repeat(1, steps) for steps in sections]
+        words, bases = list[int](), list[Scratch | str | None]()
+        for step in self._steps:  # it grows
             if isinstance(step, Repeat):
-                first, function = 8 * _WORDS * len(queue), self._repeat
-                found = [("", step.turns, 0, 0), ("table", first, 0, 0), ("", len(step.steps), 0, 0), ("", 0, 1, 0)]
-                queue += step.steps
+                first = 8 * _WORDS * len(self._steps)
+                words += [repeat, step.turns, 0, 0, first, 0, 0, len(step.steps), 0, 0, 0, 1, 0, *[0] * 6]
+                bases += [None, "table", None, None, None, None]
+                self._steps += step.steps
             else:
-                function, found = step.loop, [_located(argument) for argument in step.arguments]
-            found += [("", 0, 0, 0)] * (_ARGUMENTS - len(found))
-            self._names += sorted({name for name, *_ in found} - set(self._names))
-            rows.append([function.address, *(word for _, *words in found for word in words)])
-            bases.append([self._names.index(name) for name, *_ in found])
-        self._table, self._bases = (
-            np.array(rows, np.int64).reshape(-1, _WORDS),
-            np.array(bases, int).reshape(-1, _ARGUMENTS),
-        )
+                words += step.words
+                bases += step.bases
+        distinct, sizes = dict.fromkeys(bases), dict[str, int]()
+        for name, bundles in (base for base in distinct if isinstance(base, Scratch)):
+            sizes[name] = max(bundles, sizes.get(name, 0))
+        *starts, self._scratch_bytes = (BUNDLE_BYTES * np.cumsum([0, *sizes.values()])).tolist()
+        self._names = [base for base in distinct if isinstance(base, str) and base != "table"]
+        slots = {base: 0 if base is None else 1 for base in distinct}
+        slots |= {name: slot for slot, name in enumerate(["table", *self._names], 2)}
+        start_of = dict(zip(sizes, starts, strict=True))
+        offsets = {base: start_of[base.name] if isinstance(base, Scratch) else 0 for base in distinct}
+        self._table = np.array(words, np.int64).reshape(-1, _WORDS)
+        self._table[:, 1::3] += np.reshape([offsets[base] for base in bases], (-1, _ARGUMENTS))
+        self._slots = np.reshape([slots[base] for base in bases], (-1, _ARGUMENTS))
 
-    def run(self, **arrays: Array) -> None:
-        table = self._table.copy()
-        addresses = [0, table.ctypes.data, *(arrays[name].ctypes.data for name in self._names[2:])]
-        table[:, 1::3] += np.array(addresses)[self._bases]
-        self._repeat(1, addresses[1], len(self._steps), 0)
+    def bound(self, **values: Array | int) -> Callable[[int], None]:
+        """A function that runs the section with a given number. The caller keeps the arrays alive."""
+        table, scratch = self._table.copy(), np.empty(self._scratch_bytes + BUNDLE_BYTES, np.uint8)
+        aligned, start = -(-scratch.ctypes.data // BUNDLE_BYTES) * BUNDLE_BYTES, table.ctypes.data
+        table[:, 1::3] += np.array([0, aligned, start, *[_number(values[name]) for name in self._names]])[self._slots]
+
+        def run(section: int, _kept: object = (table, scratch)) -> None:
+            self._repeat(1, start + 8 * _WORDS * section, 1, 0)
+
+        return run
+
+    def run(self, **values: Array | int) -> None:
+        self.bound(**values)(0)
 
 
-def _located(argument: Moving | int) -> tuple[str, int, int, int]:
-    if not isinstance(argument, Moving):
-        return "", argument, 0, 0
-    array, inner, outer, offset = argument
-    return (array, offset, inner, outer) if isinstance(array, str) else ("", array.ctypes.data + offset, inner, outer)
+def _number(value: Array | int) -> int:
+    return value.ctypes.data if isinstance(value, np.ndarray) else value
 
 
 def _repeat(code: Code, turns: Integer, table: Integer, steps: Integer, outer: Integer) -> None:

@@ -11,76 +11,71 @@ import numpy as np
 from ..arrays import Array
 from ..solvers.blocks import blocks
 from ..terms.separable import Separable
-from .compiler import compiled
+from .bundles import Layout
 from .loops import BUNDLE_BYTES, Bundle, Code, Integer
-from .programs import Moving, Program, Step
+from .programs import Place, Scratch, Step
 
 _WIDEST = 18  # functions, whose amplitudes stay in the registers
 
 
-class _RealFunctions:
-    """Each part is a contiguous real table, (rows, functions), with a phase for each row or with none."""
-
-    def __init__(self, parts: Sequence[tuple[Array, Array | None]], dtype: np.dtype) -> None:
-        *starts, self.count = np.cumsum([0, *(table.shape[1] for table, _ in parts)]).tolist()
-
-        def step(write: Callable[..., None], table: Array, phases: Array | None, start: int) -> Step:
-            loop = compiled(write, dtype, width=table.shape[1], phased=phases is not None)
-            arrays = Moving(table), Moving("states"), Moving("amplitudes", offset=start * BUNDLE_BYTES)
-            return Step(loop, [len(table), 0 if phases is None else Moving(phases), *arrays])
-
-        self.project, self.add_expanded = (
-            Program([step(write, *part, start) for part, start in zip(parts, starts, strict=True)]).run
-            for write in (_project, _add_expanded)
-        )
-
-
 class SeparablePotential:
-    """B D B† at one k-point. `matrix` is D."""
+    """B D B† at one k-point. `matrix` is D, and `steps` add its action on the scratch "states" to "images"."""
 
-    def __init__(self, separable: Separable, miller: Array, momenta: Array, dtype: np.dtype) -> None:
-        tables, phases = separable.factors(miller, momenta, 0, dtype)
+    def __init__(self, separable: Separable, miller: Array, momenta: Array, layout: Layout) -> None:
+        tables, phases = separable.factors(miller, momenta, 0, layout.dtype)
         shared = {symbol: _narrow(table[0].T) for symbol, table in tables.items()}
         atoms = zip(separable.symbols, phases, strict=True)
         self._parts = [(table, phase) for symbol, phase in atoms for table in shared.get(symbol, ())]
-        self._functions, self._waves = _RealFunctions(self._parts, dtype), len(miller)
-        self.matrix = separable.matrix(dtype)
+        self.matrix, self._waves = separable.matrix(layout.dtype), layout.waves
+        amplitudes, coupled = (Scratch(name, len(self.matrix)) for name in ("amplitudes", "coupled"))
+
+        def of_all(write: Callable[..., None], states: str, weights: Scratch) -> list[Step]:
+            return [
+                step
+                for s in range(layout.components)
+                for step in _steps(write, self._parts, layout.component(layout.room(states), s), weights, layout, s)
+            ]
+
+        mix = Step(_mix, layout.dtype, len(self.matrix), self.matrix, amplitudes, coupled)
+        self.steps = [*of_all(_project, "states", amplitudes), mix, *of_all(_add_expanded, "images", coupled)]
 
     def kets(self, waves: int | None = None) -> Array:
         """B, in the slowest `waves` plane waves."""
         columns = [phase[:waves, None] * table[:waves] for table, phase in self._parts]
         return np.hstack([np.empty((self._waves, 0), self.matrix.dtype)[:waves], *columns])
 
-    def add_applied(self, target: Array, states: Array) -> None:
-        components, _, lanes = states.shape
-        amplitudes = np.empty((components, self._functions.count, lanes), states.dtype)
-        for component in range(components):
-            self._functions.project(states=states[component], amplitudes=amplitudes[component])
-        coupled = (self.matrix @ amplitudes.swapaxes(0, 1).reshape(-1, lanes)).reshape(-1, components, lanes)
-        for component in range(components):
-            self._functions.add_expanded(states=target[component], amplitudes=coupled[:, component].copy())
+
+def add_projected(layout: Layout, target: Scratch, kets: Array, weights: Place | Array, source: Scratch) -> list[Step]:
+    """target += Σ_n |ket_n⟩ w_n ⟨ket_n|source⟩, with a bundle of real `weights` for each ket.
+
+    The real and the imaginary part of a ket are functions of their own.
+    """
+    tables = _narrow(layout.padded(kets.astype(layout.dtype, copy=False)).view(layout.dtype.char.lower()))
+    parts, amplitudes = [(table, None) for table in tables], Scratch("amplitudes", 2 * kets.shape[1])
+    whole = Layout(layout.rows, 1, layout.dtype)
+    return [
+        *_steps(_project, parts, source, amplitudes, whole),
+        Step(_weigh, layout.dtype, kets.shape[1], amplitudes, weights),
+        *_steps(_add_expanded, parts, target, amplitudes, whole),
+    ]
 
 
-class Kets:
-    """Some states, (rows, count). Their real and their imaginary parts are functions of their own."""
-
-    def __init__(self, states: Array, components: int) -> None:
-        waves, count = len(states) // components, states.shape[1]
-        padded = np.zeros((components, waves + 2, count), states.dtype)  # as bundles are
-        padded[:, :waves] = states.reshape(waves, components, count).swapaxes(0, 1)
-        parts = padded.reshape(components * (waves + 2), count).view(states.real.dtype)
-        self._functions = _RealFunctions([(table, None) for table in _narrow(parts)], states.dtype)
-
-    def amplitudes(self, states: Array) -> Array:
-        """⟨ket|state⟩, shape (count, lanes)."""
-        parts = np.empty((self._functions.count, states.shape[-1]), states.dtype)
-        self._functions.project(states=states, amplitudes=parts)
-        return parts[::2] - 1j * parts[1::2]
-
-    def add_expanded(self, target: Array, amplitudes: Array) -> None:
-        parts = np.empty((self._functions.count, target.shape[-1]), target.dtype)
-        parts[::2], parts[1::2] = amplitudes, 1j * amplitudes
-        self._functions.add_expanded(states=target, amplitudes=parts)
+def _steps(
+    write: Callable[..., None],
+    parts: Sequence[tuple[Array, Array | None]],
+    states: Place | Scratch,
+    amplitudes: Scratch,
+    layout: Layout,
+    component: int = 0,
+) -> list[Step]:
+    """Each part is a real table, (rows, functions), with a phase for each row or with none."""
+    steps, first = [], component
+    for table, phases in parts:
+        kind = {"width": table.shape[1], "stride": layout.components * BUNDLE_BYTES, "phased": phases is not None}
+        arrays = 0 if phases is None else phases, table, states, Place(amplitudes, first * BUNDLE_BYTES)
+        steps.append(Step(write, layout.dtype, len(table), *arrays, **kind))
+        first += table.shape[1] * layout.components
+    return steps
 
 
 def _narrow(table: Array) -> list[Array]:
@@ -96,6 +91,7 @@ def _project(
     amplitudes: Integer,
     *,
     width: int,
+    stride: int,
     phased: bool,
 ) -> None:
     def add(turn: Integer, *sums: Bundle) -> list[Bundle]:
@@ -105,7 +101,7 @@ def _project(
         return [total + value * code.real(functions + p * code.real_bytes) for p, total in enumerate(sums)]
 
     for p, total in enumerate(code.repeat(rows, add, [code.zero()] * width)):
-        code.store(amplitudes + p * BUNDLE_BYTES, total)
+        code.store(amplitudes + p * stride, total)
 
 
 def _add_expanded(
@@ -117,9 +113,10 @@ def _add_expanded(
     amplitudes: Integer,
     *,
     width: int,
+    stride: int,
     phased: bool,
 ) -> None:
-    weights = [code.load(amplitudes + p * BUNDLE_BYTES) for p in range(width)]
+    weights = [code.load(amplitudes + p * stride) for p in range(width)]
 
     def add(row: Integer) -> None:
         functions = table + row * (width * code.real_bytes)
@@ -130,3 +127,26 @@ def _add_expanded(
         code.add(states + row * BUNDLE_BYTES, value)
 
     code.repeat(rows, add)
+
+
+def _mix(code: Code, count: Integer, matrix: Integer, source: Integer, target: Integer) -> None:
+    def row(i: Integer) -> None:
+        def add(j: Integer, total: Bundle) -> list[Bundle]:
+            element = code.number(matrix + (i * count + j) * code.number_bytes)
+            return [total + code.load(source + j * BUNDLE_BYTES).times(*element)]
+
+        code.store(target + i * BUNDLE_BYTES, *code.repeat(count, add, [code.zero()]))
+
+    code.repeat(count, row)
+
+
+def _weigh(code: Code, kets: Integer, amplitudes: Integer, weights: Integer) -> None:
+    """From the amplitudes on each ket's two parts, to what multiplies those parts."""
+
+    def weigh(ket: Integer) -> None:
+        real, imaginary = (amplitudes + (ket * 2 + part) * BUNDLE_BYTES for part in (0, 1))
+        weighted = (code.load(real) - code.load(imaginary).times_number(1j)) * code.load(weights + ket * BUNDLE_BYTES)
+        code.store(real, weighted)
+        code.store(imaginary, weighted.times_number(1j))
+
+    code.repeat(kets, weigh)

@@ -28,7 +28,7 @@ class Turns:
         self.possible = len(source) == len(target) and all(places.max() < len(source) for places in self._places)
 
     def __call__(self, operation: int, states: Array) -> Array:
-        turned = self._target.functions(states).take(self._places[operation], axis=0).reshape(states.shape)
+        turned = states.reshape(len(self._target), -1).take(self._places[operation], axis=0).reshape(states.shape)
         if reverses_time := self._group.signs[operation] < 0:
             np.conjugate(turned, out=turned)
         if self._target.components > 1:

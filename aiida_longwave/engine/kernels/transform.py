@@ -10,125 +10,119 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Array
-from .bundles import DISCARD, ZERO, empty_bundles
-from .compiler import compiled
+from .bundles import DISCARD, ZERO, Layout, clear
 from .fourier import Line, line_transform
 from .loops import BUNDLE_BYTES, Code, Integer
-from .programs import Moving, Program, Repeat, Step
+from .programs import Place, Program, Repeat, Scratch, Step, Steps
 
 
 class Transform:
-    """States are bundles, as `bundled` makes them. Fields are flat and contiguous, in the same precision.
+    """States come from the scratch "states" and go to "images". Fields are flat and contiguous, in the same precision.
 
-    Only `times_real_field` takes several components. The way back leaves out its factor of one over the points.
+    The way back leaves out its factor of one over the points. In the programs, "u" are `columns` of states, "values"
+    hold a bundle for each component and point, and "field" is complex.
     """
 
-    def __init__(self, miller: Array, grid: tuple[int, ...], dtype: np.dtype) -> None:
-        self._grid, self._dtype, self._waves = grid, dtype, len(miller)
+    def __init__(self, miller: Array, grid: tuple[int, ...], layout: Layout) -> None:
+        self._grid, self.layout, self._dtype = grid, layout, layout.dtype
         (nx, ny, nz), (x, y, z) = grid, (miller % grid).T
         sticks, stick_of_wave = np.unique(y * nz + z, return_inverse=True)
         layers, layer_of_stick = np.unique(sticks % nz, return_inverse=True)
-        self._sticks, self._layers = len(sticks), len(layers)
+        self._counts = len(miller), len(sticks), len(layers)
         # For each line along an axis, which wave, stick or layer has each frequency.
-        self._places = [np.full(shape, -1, np.int32) for shape in [(len(sticks), nx), (len(layers), ny), nz]]
+        self._places = [np.full(shape, -1, np.int32) for shape in [(len(sticks), nx), (len(layers), ny), (nz,)]]
         self._places[0][stick_of_wave, x] = np.arange(len(miller))
         self._places[1][layer_of_stick, sticks // nz] = np.arange(len(sticks))
         self._places[2][layers] = np.arange(len(layers))
+        self._sticks, self._plane = Scratch("sticks", nx * (len(sticks) + 2)), Scratch("plane", ny * (len(layers) + 2))
+        self._line, self._states, self._images = Scratch("line", nz), layout.room("states"), layout.room("images")
 
-    def times_real_field(self, states: Array, field: Array) -> Array:
-        result = empty_bundles(self._dtype, len(states), self._waves + 2)
-        for component in range(len(states)):
-            self._run(self._times_real_field, states=states[component], field=field, result=result[component])
-        result[:, ZERO:] = 0
-        return result
-
-    def on_grid(self, states: Array) -> Array:
-        values = empty_bundles(self._dtype, int(np.prod(self._grid)))
-        self._run(self._on_grid, states=states, values=values)
-        return values
-
-    def of_product(self, values: Array, field: Array) -> Array:
-        """The plane waves of `values` on the grid times a complex field."""
-        result = empty_bundles(self._dtype, 1, self._waves + 2)
-        self._run(self._of_product, values=values, field=field, result=result)
-        return result
-
-    def add_overlaps(self, field: Array, values: Array, states: Array) -> None:
-        """field += Σ values* states, over the bundle."""
-        self._run(self._add_overlaps, field=field, values=values, states=states)
-
-    def add_squares(self, field: Array, states: Array) -> None:
-        """The same for Σ |states|²."""
-        self._run(self._add_squares, field=field, states=states)
+    def times_real_field(self, field: Array) -> Steps:
+        work = self._step(_multiply, self._line, self._along_z(field, field.itemsize))
+        return [*self._around(lambda _: work, out=True, back=True), *self.layout.clear_padding(self._images)]
 
     @cached_property
-    def _times_real_field(self) -> Program:
-        field = self._along_z("field", self._dtype.itemsize // 2)
-        return self._program(self._step(_multiply, Moving("line"), field), out=True, back=True)
+    def to_values(self) -> Program:
+        """values = u(r)."""
+        return self._from_columns(lambda values: self._step(_keep, values, self._line))
 
     @cached_property
-    def _on_grid(self) -> Program:
-        return self._program(self._step(_keep, self._along_z("values"), Moving("line")), out=True)
+    def add_overlaps(self) -> Program:
+        """field += Σ values* u(r), over the bundle."""
+        return self._from_columns(lambda values: self._step(_overlap, self._field, values, self._line))
 
     @cached_property
-    def _of_product(self) -> Program:
-        field = self._along_z("field", self._dtype.itemsize)
-        return self._program(self._step(_product, Moving("line"), self._along_z("values"), field), back=True)
+    def add_squares(self) -> Program:
+        """field += Σ |u(r)|²."""
+        return self._from_columns(lambda _: self._step(_overlap, self._field, self._line, self._line))
 
     @cached_property
-    def _add_overlaps(self) -> Program:
-        field = self._along_z("field", self._dtype.itemsize)
-        return self._program(self._step(_overlap, field, self._along_z("values"), Moving("line")), out=True)
+    def from_product(self) -> Program:
+        """u = the plane waves of values times field."""
+        steps = self._around(lambda values: self._step(_product, self._line, values, self._field), back=True)
+        return Program([*steps, *self.layout.scatter("u", self._images)])
+
+    @property
+    def _field(self) -> Place:
+        return self._along_z("field", self._dtype.itemsize)
+
+    def _along_z(self, base: Array | str, size: int, component: int = 0) -> Place:
+        nx, ny, nz = self._grid
+        return Place(base, component * size * nx * ny * nz, size * nz, size * nz * ny)
+
+    def _step(self, write: Callable[..., None], *arrays: Place | Scratch) -> Step:
+        return Step(write, self._dtype, self._grid[2], *arrays)
+
+    def _from_columns(self, work: Callable[[Place], Step]) -> Program:
+        return Program([*self.layout.gather(self._states, "u"), *self._around(work, out=True)])
+
+    def _around(self, work: Callable[[Place], Step], out: bool = False, back: bool = False) -> Steps:
+        """`work` gives the step for one line, from the place of its "values"."""
+        (nx, ny, _), (_, sticks, layers) = self._grid, self._counts
+        steps: list[Step | Repeat] = [
+            clear(Place(room, count * BUNDLE_BYTES), rows, count + 2)
+            for room, count, rows in [(self._sticks, sticks, nx), (self._plane, layers, ny)] * out
+        ]
+        for component in range(self.layout.components):
+            x, y, z = self._out[component] if out else ([], [], [])
+            x_back, y_back, z_back = self._back[component] if back else ([], [], [])
+            line = [*z, work(self._along_z("values", BUNDLE_BYTES, component)), *z_back]
+            plane = [Repeat(layers, y), Repeat(ny, line), Repeat(layers, y_back)]
+            steps += [Repeat(sticks, x), Repeat(nx, plane), Repeat(sticks, x_back)]
+        return steps
 
     @cached_property
-    def _add_squares(self) -> Program:
-        field = self._along_z("field", self._dtype.itemsize)
-        return self._program(self._step(_overlap, field, Moving("line"), Moving("line")), out=True)
-
-    def _step(self, write: Callable[..., None], *arrays: Moving) -> Step:
-        return Step(compiled(write, self._dtype), [self._grid[2], *arrays])
-
-    def _along_z(self, name: str, size: int = BUNDLE_BYTES) -> Moving:
-        return Moving(name, size * self._grid[2], size * self._grid[2] * self._grid[1])
-
-    def _program(self, work: Step, out: bool = False, back: bool = False) -> Program:
-        none: list[list[Step]] = [[], [], []]
-        (x, y, z), (x_back, y_back, z_back) = self._out if out else none, self._back if back else none
-        plane = [Repeat(self._layers, y), Repeat(self._grid[1], [*z, work, *z_back]), Repeat(self._layers, y_back)]
-        return Program([Repeat(self._sticks, x), Repeat(self._grid[0], plane), Repeat(self._sticks, x_back)])
+    def _out(self) -> list[list[list[Step]]]:
+        """By component and axis."""
+        return [
+            [line_transform(waves, points, self._dtype) for waves, points in lines]
+            for lines in self._lines(self._states, ZERO)
+        ]
 
     @cached_property
-    def _out(self) -> list[list[Step]]:
-        return [line_transform(waves, points, self._dtype) for waves, points in self._lines("states", ZERO)]
-
-    @cached_property
-    def _back(self) -> list[list[Step]]:
+    def _back(self) -> list[list[list[Step]]]:
         """The same transform again, which leaves each frequency at the place of its negative."""
         return [
-            line_transform(points, Line(start, places[..., -np.arange(places.shape[-1])]), self._dtype)
-            for (start, places), points in self._lines("result", DISCARD)
+            [
+                line_transform(points, Line(start, places[..., -np.arange(places.shape[-1])]), self._dtype)
+                for (start, places), points in lines
+            ]
+            for lines in self._lines(self._images, DISCARD)
         ]
 
-    def _lines(self, name: str, absent: int) -> list[tuple[Line, Line]]:
-        """Along each axis, a line by its frequencies and by its points."""
-        lengths = self._waves + 2, self._sticks + 2, self._layers + 2
+    def _lines(self, states: Scratch, absent: int) -> list[list[tuple[Line, Line]]]:
+        """For each component and axis, a line by its frequencies and by its points."""
+        _, sticks, layers = lengths = [count + 2 for count in self._counts]
         x, y, z = (np.where(p < 0, length + absent, p) for p, length in zip(self._places, lengths, strict=True))
-        (_, sticks, layers), (along_x, along_y, along_z) = lengths, map(np.arange, self._grid)
-        return [
-            (Line(Moving(name), x), Line(Moving("sticks", BUNDLE_BYTES), sticks * along_x)),
-            (
-                Line(Moving("sticks", 0, sticks * BUNDLE_BYTES), y),
-                Line(Moving("plane", BUNDLE_BYTES), layers * along_y),
-            ),
-            (Line(Moving("plane", layers * BUNDLE_BYTES), z), Line(Moving("line"), along_z)),
+        along_x, along_y, along_z = map(np.arange, self._grid)
+        stick = Line(Place(self._sticks, inner=BUNDLE_BYTES), sticks * along_x)
+        layer = Line(Place(self._plane, inner=BUNDLE_BYTES), layers * along_y)
+        others = [
+            (Line(Place(self._sticks, outer=sticks * BUNDLE_BYTES), y), layer),
+            (Line(Place(self._plane, inner=layers * BUNDLE_BYTES), z), Line(Place(self._line), along_z)),
         ]
-
-    def _run(self, program: Program, **arrays: Array) -> None:
-        (nx, ny, _), dtype = self._grid, self._dtype
-        sticks, plane = empty_bundles(dtype, nx, self._sticks + 2), empty_bundles(dtype, ny, self._layers + 2)
-        sticks[:, ZERO] = plane[:, ZERO] = 0
-        work, line = empty_bundles(dtype, 2, max(self._grid))
-        program.run(sticks=sticks, plane=plane, work=work, line=line, **arrays)
+        components = range(self.layout.components)
+        return [[(Line(self.layout.component(states, component), x), stick), *others] for component in components]
 
 
 def _multiply(code: Code, points: Integer, line: Integer, field: Integer) -> None:
