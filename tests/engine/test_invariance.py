@@ -45,9 +45,15 @@ def transformed(tensors, rotation=None, order=None):
     return result
 
 
+@pytest.fixture(scope="module")
+def scalar(compute):
+    """For changes that leave the spins alone."""
+    return partial(compute, ecut=2.5, kmesh=(2, 2, 2), kshifts=[[0, 0, 0]])
+
+
 @pytest.fixture(scope="module", params=[False, True], ids=["scalar", "spin-orbit"])
-def run(request, compute):
-    return partial(compute, ecut=2.5, kmesh=(2, 2, 2), kshifts=[[0, 0, 0]], spin_orbit=request.param)
+def run(request, scalar):
+    return partial(scalar, spin_orbit=request.param)
 
 
 @pytest.fixture(scope="module", params=["crooked", "wurtzite"])
@@ -73,22 +79,23 @@ def test_order_of_atoms_and_atoms_outside_the_cell(run, case):
     assert_same(run(shuffled), transformed(tensors, order=order))
 
 
-def test_origin(run, crooked):
+def test_origin(scalar, crooked):
     """Only the xc grid stays behind, so it is made fine."""
     moved = Crystal(crooked.lattice, crooked.symbols, crooked.reduced_positions + np.random.default_rng(5).random(3))
-    assert_same(*(run(crystal, fft_grid=(40, 40, 40)) for crystal in (moved, crooked)))
+    assert_same(*(scalar(crystal, fft_grid=(40, 40, 40)) for crystal in (moved, crooked)))
 
 
 @pytest.mark.parametrize("grids", [(None, None), ((40, 64, 54), (40, 40, 40))])
-def test_skewed_cell(run, crooked, grids):
+def test_skewed_cell(scalar, crooked, grids):
     lattice = np.array([[1, 0, 0], [1, 1, 0], [0, -2, 1]]) @ crooked.lattice
     skewed = Crystal(lattice, crooked.symbols, crooked.positions @ np.linalg.inv(lattice))
-    assert_same(run(skewed, fft_grid=grids[0]), run(crooked, fft_grid=grids[1]), 1e-6 if grids[0] else 1e-3)
+    assert_same(scalar(skewed, fft_grid=grids[0]), scalar(crooked, fft_grid=grids[1]), 1e-6 if grids[0] else 1e-3)
 
 
-@pytest.mark.parametrize("xc", ["lda-pw92", "pbe"])
-def test_symmetry_switched_off(run, wurtzite, xc):
+@pytest.mark.parametrize(("xc", "spin_orbit"), [("lda-pw92", False), ("pbe", False), ("pbe", True)])
+def test_symmetry_switched_off(scalar, wurtzite, xc, spin_orbit):
     """On grids that have the crystal's symmetry, and meshes that lack it."""
+    run = partial(scalar, spin_orbit=spin_orbit)
     for crystal, grid in [(wurtzite, (12, 12, 18)), (DIAMOND, (12, 12, 12))]:
         mesh = {"kmesh": (1, 1, 1), "kshifts": [[0.5, 0, 0.25]] if crystal is wurtzite else [[0.25] * 3]}
         assert_same(*(run(crystal, xc=xc, fft_grid=grid, symmetry=on, **mesh) for on in (True, False)))

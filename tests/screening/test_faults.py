@@ -1,4 +1,4 @@
-"""A screen whose daemon and engine are killed."""
+"""A screen whose daemon and engine are killed, and whose worker is frozen."""
 
 import os
 from contextlib import suppress
@@ -52,6 +52,12 @@ def test_sigkill_of_the_daemon_and_an_engine(cli, daemon, small, tiny, write_sil
         wait_for(lambda: not is_alive(supervisor))
         assert cli(*words).returncode == 0
         assert not any(map(is_alive, orphans))
+
+        (worker,) = (process for process in daemon.processes() if "worker" in process.cmdline())
+        worker.suspend()
+        wait_for(lambda: "is dead, removing" in next(daemon.folder.glob("broker/*/broker.log")).read_text())
+        worker.resume()
+        wait_for(lambda: not is_alive(worker))  # it would get no more work
 
         wait_for(lambda: results("killed", where="status = done"))
         everything = daemon.processes()

@@ -69,7 +69,7 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     if count or "k_response" in stages:
         working += states * item * 100 * share + batch * 70
     least = _INTERPRETER + shared + working
-    stored = model.state_length * 16 * spare + waves * (32 * projectors + 150)
+    stored = model.state_length * 16 * spare + waves * (12 * projectors + 400)
     stored += states * (16 + item * (5 + 2 * count * share))
     stored += states * (item * (3 + 9 * share) * ("k_response" in stages) + 16 * ("phonon" in stages))
     return MemoryEstimate(int(least), int(least + kpoints * stored))

@@ -10,7 +10,6 @@ from .programs import Place, Scratch, Step
 
 # Each component ends with two more rows, for waves that are absent: one of zeros to read, and one to write.
 ZERO, DISCARD = -2, -1
-_PARTS = ("", "_row", "_column", "_count")
 
 
 @dataclass(frozen=True)
@@ -41,7 +40,7 @@ class Layout:
         """One group of columns, with any strides, as a run takes it."""
         rows, count = states.shape
         assert (rows, states.dtype) == (self.waves * self.components, self.dtype) and count <= lanes(self.dtype)
-        return dict(zip([name + part for part in _PARTS], (states, *states.strides, count), strict=True))
+        return dict(zip(_names(name), (states, *states.strides, count), strict=True))
 
     def gather(self, target: Scratch, name: str) -> list[Step]:
         """From the `columns` of this name. The lanes that they leave free hold zeros."""
@@ -59,8 +58,7 @@ class Layout:
         return Step(_diagonal, self.dtype, self.rows, target, self.padded(by_row, 1), by_lane, source, inverse=inverse)
 
     def _copy(self, bundles: Scratch, name: str, inwards: bool) -> Step:
-        names = (name + part for part in _PARTS)
-        return Step(_copy, self.dtype, self.waves, bundles, *names, components=self.components, inwards=inwards)
+        return Step(_copy, self.dtype, self.waves, bundles, *_names(name), components=self.components, inwards=inwards)
 
 
 def groups(count: int, dtype: np.dtype) -> list[slice]:
@@ -78,6 +76,10 @@ def by_lane(values: Array, dtype: np.dtype) -> Array:
 
 def clear(first: Place | Scratch, count: int, stride: int = 1) -> Step:
     return Step(_clear, np.dtype(complex), count, first, stride * BUNDLE_BYTES)
+
+
+def _names(name: str) -> tuple[str, ...]:
+    return name, f"{name}_row_stride", f"{name}_column_stride", f"{name}_count"
 
 
 def _clear(code: Code, count: Integer, first: Integer, stride: Integer) -> None:

@@ -1,6 +1,7 @@
 """Sequences of compiled loops that run as one call. A line of a grid is too little work for a call from Python."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,9 @@ class Scratch(NamedTuple):
 
     name: str
     bundles: int
+
+
+_NAMED = Scratch, str
 
 
 class Place(NamedTuple):
@@ -46,7 +50,7 @@ class Step:
         self.words, self.bases = [address_of(write, dtype, **constants)], list[Scratch | str | None]()
         for argument in (*arguments, *[0] * (_ARGUMENTS - len(arguments))):
             base, offset, inner, outer = argument if isinstance(argument, Place) else (argument, 0, 0, 0)
-            if isinstance(base, Scratch | str):
+            if isinstance(base, _NAMED):
                 self.bases.append(base)
             else:
                 assert isinstance(base, int) or base.flags.c_contiguous
@@ -83,25 +87,29 @@ class Program:
                 words += step.words
                 bases += step.bases
         distinct, sizes = dict.fromkeys(bases), dict[str, int]()
-        for name, bundles in (base for base in distinct if isinstance(base, Scratch)):
-            sizes[name] = max(bundles, sizes.get(name, 0))
-        *starts, self._scratch_bytes = (BUNDLE_BYTES * np.cumsum([0, *sizes.values()])).tolist()
+        for room in (base for base in distinct if isinstance(base, Scratch)):
+            sizes[room.name] = max(room.bundles * BUNDLE_BYTES, sizes.get(room.name, 0))
+        *starts, self._scratch_bytes = accumulate(sizes.values(), initial=0)
         self._names = [base for base in distinct if isinstance(base, str) and base != "table"]
-        slots = {base: 0 if base is None else 1 for base in distinct}
-        slots |= {name: slot for slot, name in enumerate(["table", *self._names], 2)}
+        # Each start is relative to one of the addresses that `bound` lists: zero, the scratch, the table, the names.
+        slots = {None: 0, "table": 2} | {name: slot for slot, name in enumerate(self._names, 3)}
         start_of = dict(zip(sizes, starts, strict=True))
-        offsets = {base: start_of[base.name] if isinstance(base, Scratch) else 0 for base in distinct}
+        known = np.array([(1, start_of[b.name]) if isinstance(b, Scratch) else (slots[b], 0) for b in distinct])
+        order = {base: place for place, base in enumerate(distinct)}
+        self._slots, offsets = known[[order[base] for base in bases]].T.reshape(2, -1, _ARGUMENTS)
         self._table = np.array(words, np.int64).reshape(-1, _WORDS)
-        self._table[:, 1::3] += np.reshape([offsets[base] for base in bases], (-1, _ARGUMENTS))
-        self._slots = np.reshape([slots[base] for base in bases], (-1, _ARGUMENTS))
+        self._table[:, 1::3] += offsets
 
     def bound(self, **values: Array | int) -> Callable[[int], None]:
         """A function that runs the section with a given number. The caller keeps the arrays alive."""
-        table, scratch = self._table.copy(), np.empty(self._scratch_bytes + BUNDLE_BYTES, np.uint8)
-        aligned, start = -(-scratch.ctypes.data // BUNDLE_BYTES) * BUNDLE_BYTES, table.ctypes.data
-        table[:, 1::3] += np.array([0, aligned, start, *[_number(values[name]) for name in self._names]])[self._slots]
+        # One allocation holds the table and then the scratch, which starts on a line of the cache.
+        room = np.empty(self._table.size + (self._scratch_bytes + BUNDLE_BYTES) // 8, np.int64)
+        table, start = room[: self._table.size].reshape(-1, _WORDS), _number(room)
+        scratch = -(-(start + table.nbytes) // BUNDLE_BYTES) * BUNDLE_BYTES
+        table[:] = self._table
+        table[:, 1::3] += np.array([0, scratch, start, *[_number(values[name]) for name in self._names]])[self._slots]
 
-        def run(section: int, _kept: object = (table, scratch)) -> None:
+        def run(section: int, _kept: object = room) -> None:
             self._repeat(1, start + 8 * _WORDS * section, 1, 0)
 
         return run
