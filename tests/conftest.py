@@ -23,7 +23,7 @@ AIIDA_PATH = Path(tempfile.mkdtemp(prefix="longwave-tests-"))
 (AIIDA_PATH / ".aiida").mkdir()
 atexit.register(shutil.rmtree, AIIDA_PATH, ignore_errors=True)
 os.environ["AIIDA_PATH"] = str(AIIDA_PATH)
-os.environ["XDG_CACHE_HOME"] = str(AIIDA_PATH / "cache")
+os.environ["XDG_CACHE_HOME"] = str(ROOT / ".pytest_cache")  # for the compiled loops
 os.environ["PATH"] = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
 gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each collection slow
 
@@ -73,9 +73,7 @@ def profile():
 def code(profile):
     from aiida_longwave.launch.profile import find_code
 
-    code = find_code()
-    code.computer.set_minimum_job_poll_interval(0.2)  # the jobs of tests are short
-    return code
+    return find_code()
 
 
 @pytest.fixture(scope="session")

@@ -82,7 +82,7 @@ class ScreenDispatcher(Process):
 
     def do_round(self, reviver: Reviver) -> list[int] | None:
         """The PKs of the workflows to wait for, or None when nothing is left to do."""
-        if reviver.is_lost(self.pid, self.node.ctime):
+        if reviver.is_lost(self.node.pk or 0, self.node.ctime):
             # The built-in broker drops a worker that was frozen for six seconds, and the worker never notices.
             self.logger.warning("the broker has dropped this worker, so it ends, and the daemon starts another")
             signal.raise_signal(signal.SIGTERM)

@@ -11,6 +11,7 @@ from ..analysis.checks import check_unfolding, require_quadrupoles
 from ..analysis.unfolding import DisplacedPlane, choose_plane, primitive_miller, unfold
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.validators import positive_node
+from ..engine.system.symmetry import SpaceGroup
 from ..inputs.job import Job
 from ..inputs.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..inputs.structures.nodes import to_crystal
@@ -55,6 +56,14 @@ class UnfoldingWorkChain(CheckWorkChain):
         builder.supercell_length = orm.Float(load_protocol(job.choices.protocol, "checks")["supercell_length"])
         return builder
 
+    def run_dispersion(self) -> ExitCode | None:
+        """A plane along which symmetry allows no quadrupole is refused before any job."""
+        if "plane" in self.inputs:
+            cells = {"cell": self.ctx.cell, "input_cell": self.ctx.input_cell, "plane": self.inputs.plane}
+            if refusal := self.refusal(_displaced_plane, cells):
+                return refusal
+        return super().run_dispersion()
+
     def plan(self) -> ExitCode | None:
         inputs = {
             "cell": self.ctx.cell,
@@ -98,10 +107,14 @@ def _label(index: int) -> str:
 
 
 def _displaced_plane(inputs: dict[str, Any]) -> DisplacedPlane:
+    """Without tensors, for quadrupoles that have nothing but the crystal's symmetry."""
     crystal, miller = to_crystal(inputs["cell"]), None
     if "plane" in inputs:
         miller = primitive_miller(crystal, inputs["plane"].get_list() @ to_crystal(inputs["input_cell"]).reciprocal)
-    return choose_plane(crystal, inputs["tensors"].get_array("quadrupoles"), miller)
+    if "tensors" in inputs:
+        return choose_plane(crystal, inputs["tensors"].get_array("quadrupoles"), miller)
+    anything = np.random.default_rng(0).standard_normal((len(crystal), 3, 3, 3))
+    return choose_plane(crystal, SpaceGroup.of(crystal).symmetrize(anything, "axxx"), miller)
 
 
 @calcfunction

@@ -12,6 +12,9 @@ from pathlib import Path
 import psutil
 import pytest
 from ase.build import bulk
+from click.testing import CliRunner
+
+from aiida_longwave.cli import main
 
 HOSTILE_NAMES = [
     "two words.vasp",
@@ -47,8 +50,12 @@ def write_silicon():
 @pytest.fixture(scope="session")
 def table(cli):
     def read(*words, env=None):
-        done = cli("results", "--csv", "-", *words, env=env)
-        assert done.returncode == 0, done.stderr
+        if env is None:  # this process has the profile open, and a new one takes seconds to start
+            done = CliRunner().invoke(main, ["results", "--csv", "-", *words])
+            assert done.exit_code == 0, done.stderr
+        else:
+            done = cli("results", "--csv", "-", *words, env=env)
+            assert done.returncode == 0, done.stderr
         return list(csv.DictReader(io.StringIO(done.stdout)))
 
     return read

@@ -12,6 +12,7 @@ from aiida.manage import get_manager, get_profile
 from aiida.plugins import BrokerFactory, WorkflowFactory
 from ase.build import bulk
 
+from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.screening.members import RECORD, REPLACED
 from aiida_longwave.screening.screen import screen
 from aiida_longwave.screening.table import results
@@ -91,7 +92,7 @@ def test_it_goes_on_alone_within_its_bound_and_retries_on_request(cli, daemon, t
 
 def test_the_studies_run_under_the_daemon(code, daemon, aluminium_phosphide, tiny, wait_for):
     asked = tiny | {"properties": ["total_energy"], "protocol": "fast"}
-    screen([aluminium_phosphide], "converged", tolerance=0.05, **asked)
+    screen([aluminium_phosphide], "converged", tolerance=0.003, **asked)
     builder = WorkflowFactory("longwave.martin").get_builder_from_protocol(code, aluminium_phosphide, "fast", **tiny)
     with closing(BrokerFactory("core.zeromq")(get_profile())) as broker:  # the manager's may be that of a daemon before
         runner = get_manager().create_runner(communicator=broker.get_communicator(), broker_submit=True)
@@ -102,7 +103,11 @@ def test_the_studies_run_under_the_daemon(code, daemon, aluminium_phosphide, tin
     (row,) = wait_for(lambda: ended("converged"))
     assert (row["status"], row["workflow"]) == ("done", "convergence"), row["reason"]
     study = orm.load_node(row["uuid"])
-    assert (
-        study.outputs.verdict["converged"] and row["ecut"] > tiny["ecut"] and len(study.outputs.summary["history"]) >= 5
-    )
+    result = result_from_node(study)
+    points, energy = [(p["ecut"], p["kmesh"][0]) for p in result["history"]], result["results"]["total_energy"]
+    assert study.outputs.verdict["converged"] and energy["converged"]
+    assert len(set(points)) == len(points) == len(jobs_of(study.uuid))
+    assert max(points) == (row["ecut"], study.outputs.settings["kmesh"][0])
+    assert max(points)[0] > 7  # beyond the three rungs that are always computed
+    assert 0 < energy["uncertainty"] <= 0.003 * abs(energy["value"])
     assert all(node.outputs.plot.get_content("rb").startswith(b"\x89PNG") for node in (check, study))

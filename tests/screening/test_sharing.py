@@ -10,7 +10,8 @@ from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.launch.rerun import compare_results
 
 
-def test_an_imported_result_gives_the_same_row_and_is_computed_again(silicon_run, cli, table, imported, tmp_path):
+def test_an_imported_result_gives_the_same_row(silicon_run, table, imported, tmp_path):
+    """test_stored_versions.py computes one again."""
     from aiida.tools.archive import create_archive
 
     group = orm.Group("to share").store()
@@ -19,15 +20,8 @@ def test_an_imported_result_gives_the_same_row_and_is_computed_again(silicon_run
     (row,) = table(env=env)
     assert [row] == table("--group", "to share") and row["uuid"] == silicon_run.uuid and float(row["mu_L"]) < 0
 
-    done = cli("rerun", silicon_run.uuid, "--json", tmp_path / "again.json", env=env)
-    assert done.returncode == 0, done.stderr
-    assert "Reproduced" in done.stdout and "quadrupoles" in done.stdout
-    again = json.loads((tmp_path / "again.json").read_text())
-    assert again["rerun"]["of"] == silicon_run.uuid != again["provenance"]["uuid"]
-    assert {"aiida_longwave", "numerics", "numpy"} <= set(again["rerun"]["stored_versions"])
 
-
-def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, cli):
+def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, cli, tmp_path):
     from aiida_longwave import compute
 
     stored = compute(silicon, properties=["forces"], **tiny)["provenance"]["uuid"]
@@ -43,8 +37,11 @@ def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, c
         link.node.base.links.add_incoming(forged, link.link_type, link.link_label)
     forged.seal()
 
-    same = cli("rerun", stored)
-    assert same.returncode == 0, same.stderr
+    same = cli("rerun", stored, "--json", tmp_path / "again.json")
+    assert same.returncode == 0 and "Reproduced" in same.stdout, same.stderr
+    written = json.loads((tmp_path / "again.json").read_text())
+    assert written["rerun"]["of"] == stored != written["provenance"]["uuid"]
+    assert {"aiida_longwave", "numerics", "numpy"} <= set(written["rerun"]["stored_versions"])
     again = orm.load_node(re.search(r"Rerun: +(\S+)", same.stdout)[1])
     (job,) = (node for node in again.called_descendants if isinstance(node, orm.CalcJobNode))
     assert not job.base.caching.is_created_from_cache

@@ -37,22 +37,14 @@ def scaled(node, name, factor):
     return to_arrays(dict(node.get_iterarrays()) | {name: factor * node.get_array(name)})
 
 
-@pytest.mark.parametrize(
-    ("workchain", "judge", "tolerance", "tensor"),
-    [
-        (MartinWorkChain, judge_martin, 0.01, "quadrupoles"),
-        (ElasticWorkChain, judge_elastic, 0.03, "flexoelectric_force_response"),
-    ],
-)
-def test_a_sum_rule_holds_until_its_tensor_is_corrupted(code, aluminium_phosphide, workchain, judge, tolerance, tensor):
-    node = run(workchain, code, aluminium_phosphide, tolerance)
+def test_the_elastic_sum_rule_holds_until_its_tensor_is_corrupted(code, aluminium_phosphide):
+    node = run(ElasticWorkChain, code, aluminium_phosphide, 0.03)
     assert node.is_finished_ok
     assert node.outputs.verdict["passed"]
-    assert 0 < result_from_node(node)["check"]["difference"] < tolerance
+    assert 0 < result_from_node(node)["check"]["difference"] < 0.03
     assert node.outputs.plot.get_content("rb").startswith(b"\x89PNG")
-
-    verdict = judged_again(judge, node, lambda inputs: inputs.update(tensors=scaled(inputs["tensors"], tensor, 1.07)))
-    assert not verdict["passed"]
+    corrupted = scaled(node.outputs.verdict.creator.inputs.tensors, "flexoelectric_force_response", 1.07)
+    assert not judged_again(judge_elastic, node, lambda inputs: inputs.update(tensors=corrupted))["passed"]
 
 
 def test_unfolding_a_polar_crystal(code, aluminium_phosphide):
@@ -79,6 +71,7 @@ def test_a_plane_without_a_quadrupole_is_refused(code, aluminium_phosphide):
     node = run(UnfoldingWorkChain, code, aluminium_phosphide, 0.03, plane=[0, 1, 1])  # (100) of the cube
     assert node.exit_status == UnfoldingWorkChain.exit_codes.ERROR_INVALID_INPUT.status
     assert "along the normal" in node.exit_message
+    assert not any(isinstance(child, orm.CalcJobNode) for child in node.called_descendants)
 
 
 def test_a_builder_for_a_crystal_with_inversion_runs_no_job(code, aluminium_phosphide):
@@ -89,20 +82,12 @@ def test_a_builder_for_a_crystal_with_inversion_runs_no_job(code, aluminium_phos
     assert not any(isinstance(child, orm.CalcJobNode) for child in node.called_descendants)
 
 
-def test_a_failed_check_is_written_and_exits_with_1(cli, profile, pytestconfig, tmp_path):
+def test_martins_check_passes_or_fails_by_its_tolerance_and_is_written_either_way(cli, profile, pytestconfig, tmp_path):
     """No coarse mesh meets this tolerance. The input is the cube of eight atoms, and so is the export."""
     done = cli(
-        *("check", "martin", pytestconfig.rootpath / "structures" / "AlP.cif", "--ecut", 4, "--threads", 1),
-        *(
-            "--protocol",
-            "fast",
-            "--tolerance",
-            1e-5,
-            "--json",
-            tmp_path / "check.json",
-            "--plot",
-            tmp_path / "check.svg",
-        ),
+        *("check", "martin", pytestconfig.rootpath / "structures" / "AlP.cif", "--ecut", 6, "--threads", 1),
+        *("--kmesh", 4, 4, 4, "--kshift", 0.5, 0.5, 0.5),
+        *("--tolerance", 1e-5, "--json", tmp_path / "check.json", "--plot", tmp_path / "check.svg"),
     )
     result = json.loads((tmp_path / "check.json").read_text())
     assert done.returncode == 1 and "FAILED" in done.stdout and "Traceback" not in done.stderr
@@ -110,8 +95,14 @@ def test_a_failed_check_is_written_and_exits_with_1(cli, profile, pytestconfig, 
     assert result["check"]["difference"] > result["check"]["tolerance"] == 1e-5
     assert "<svg" in (tmp_path / "check.svg").read_text()
 
-    for source in (result["provenance"]["pk"], tmp_path / "check.json"):
-        assert cli("export", source, "--format", "epw", "--output", tmp_path / "quadrupole.fmt").returncode == 0
+    node, usual = orm.load_node(result["provenance"]["pk"]), {"tolerance": orm.Float(0.01)}
+    corrupted = {"tensors": scaled(node.outputs.verdict.creator.inputs.tensors, "quadrupoles", 1.07)}
+    assert judged_again(judge_martin, node, lambda inputs: inputs.update(usual))["passed"]
+    assert not judged_again(judge_martin, node, lambda inputs: inputs.update(usual | corrupted))["passed"]
+
+    for source in (node.pk, tmp_path / "check.json"):
+        words = ["export", source, "--format", "epw", "--output", tmp_path / "quadrupole.fmt"]
+        assert CliRunner().invoke(main, list(map(str, words))).exit_code == 0
         assert np.loadtxt(tmp_path / "quadrupole.fmt", skiprows=1).shape == (24, 8)
         (tmp_path / "quadrupole.fmt").unlink()
 

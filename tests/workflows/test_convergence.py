@@ -1,3 +1,5 @@
+"""A study that cannot converge. One that does runs under the daemon, in tests/screening."""
+
 import json
 
 import numpy as np
@@ -15,21 +17,6 @@ def converge(code, crystal, choices, tolerance, scan, properties=("dielectric",)
     return run_in_foreground(builder)
 
 
-def test_it_climbs_until_the_tolerance_is_met(code, aluminium_phosphide, tiny):
-    node = converge(code, aluminium_phosphide, tiny, 0.003, {}, ["total_energy"])
-    result = result_from_node(node)
-    points = [(point["ecut"], point["kmesh"][0]) for point in result["history"]]
-    energy = result["results"]["total_energy"]
-    assert node.is_finished_ok and energy["converged"]
-    assert len(set(points)) == len(points) == sum(isinstance(n, orm.CalcJobNode) for n in node.called_descendants)
-    assert max(points) == (node.outputs.settings["ecut"], node.outputs.settings["kmesh"][0])
-    assert max(points)[0] > 7  # beyond the three rungs that are always computed
-    assert 0 < energy["uncertainty"] <= 0.003 * abs(energy["value"])
-
-    first_five = sorted((n for n in node.called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)[:5]
-    assert max(n.ctime for n in first_five) < min(n.outputs.tensors.ctime for n in first_five)  # side by side
-
-
 def test_at_its_limit_it_keeps_the_best_values_marked_as_unconverged(cli, profile, pytestconfig, tmp_path):
     done = cli(
         *("converge", pytestconfig.rootpath / "structures" / "Si.cif", "--protocol", "fast", "--threads", 1),
@@ -44,6 +31,9 @@ def test_at_its_limit_it_keeps_the_best_values_marked_as_unconverged(cli, profil
     assert (result["settings"]["ecut"], result["settings"]["kmesh"]) == (4, [6, 6, 6])
     assert len(result["history"]) == 4
     assert (tmp_path / "result.png").stat().st_size > 0
+    called = orm.load_node(result["provenance"]["pk"]).called
+    first_three = sorted((n for n in called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)[:3]
+    assert max(n.ctime for n in first_three) < min(n.outputs.tensors.ctime for n in first_three)  # side by side
 
 
 def test_a_point_that_fails_ends_the_study_with_its_cause(code, silicon, tiny):

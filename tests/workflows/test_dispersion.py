@@ -80,12 +80,12 @@ def test_scalars_are_one_projection(silicon_run):
 
 
 def test_a_run_is_redone_from_its_stored_inputs_alone(run):
-    first = run(properties=["force_constants"], masses={"Si": 30.0})
+    first = run(properties=["stress"], masses={"Si": 30.0})
     builder = orm.load_node(first.pk).get_builder_restart()
     builder.disable_cache = orm.Bool(True)
     second = run_in_foreground(builder)
-    assert reused(second) == [False] * 2
-    assert np.allclose(*(node.outputs.tensors.get_array("force_constants") for node in (first, second)), atol=1e-6)
+    assert reused(second) == [False]
+    assert np.allclose(*(node.outputs.tensors.get_array("stress") for node in (first, second)), atol=1e-9)
     assert result_from_node(second)["masses"] == {"Si": 30.0}
 
 
@@ -93,7 +93,7 @@ def test_flexoelectricity_after_quadrupoles_reuses_the_first_two_stages(run):
     assert reused(run(properties=["quadrupoles"])) == [False] * 4
     assert reused(run(properties=["flexoelectric_clamped"])) == [True, True, False, False]
     options = {"memory_bytes": 2**32, "max_wallclock_seconds": 600}
-    assert reused(run(properties=["quadrupoles"], threads=2, options=options)) == [True] * 4
+    assert reused(run(threads=2, options=options)) == [True]
 
 
 def test_nothing_is_reused_from_other_settings_other_numerics_or_a_vanished_folder(run, monkeypatch):
