@@ -2,7 +2,8 @@
 
 python benchmarks/arithmetic.py real-rutile --pseudos FOLDER
 
-An operation in double precision counts twice, since the core does half as many of them.
+A transform of n points counts as 5 n log₂n operations, on the lines that the box of plane waves reaches. An operation in
+double precision counts twice, since the core does half as many of them.
 """
 
 import time
@@ -15,9 +16,10 @@ import numpy as np
 from cases import CASES, parse_arguments
 
 from aiida_longwave.engine.arrays import Array
+from aiida_longwave.engine.bands.sternheimer import Sternheimer
 from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.kernels.box import Box
-from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
+from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian
 from aiida_longwave.engine.kernels.products import Products
 from aiida_longwave.engine.plan import TENSORS, plan_stages
 from aiida_longwave.engine.pseudo import read_pseudopotential
@@ -26,6 +28,7 @@ from aiida_longwave.engine.settings import Resources, Settings
 
 SECONDS: Counter[str] = Counter()
 OPERATIONS: Counter[str] = Counter()
+SPHERE_SECTION = 0.7  # of a face of the box
 
 
 def gemm_rate() -> float:
@@ -35,42 +38,43 @@ def gemm_rate() -> float:
 
 
 def count(owner: type, method: str, name: str, operations: Callable[..., float]) -> None:
-    """`operations` gets the method's arguments, of which the last is an array."""
+    """`operations` gets the method's owner, its first argument and its result."""
     inner = getattr(owner, method)
 
-    def counted(*arguments: Any) -> Any:
-        start, result = time.perf_counter(), inner(*arguments)
+    def counted(self: Any, *arguments: Any) -> Any:
+        start, result = time.perf_counter(), inner(self, *arguments)
         SECONDS[name] += time.perf_counter() - start
-        OPERATIONS[name] += operations(*arguments) * arguments[-1].real.itemsize / 4
+        OPERATIONS[name] += operations(self, arguments[0], result)
         return result
 
     setattr(owner, method, counted)
 
 
 def transform(box: Box) -> float:
-    (mx, my, mz), (nx, ny, nz) = box.extents, box.grid
-    return 4 * mx * nz * (my * mz + my * ny + nx * ny)
+    (_, my, mz), (nx, ny, nz) = box.extents, box.grid
+    return 5 * nx * (SPHERE_SECTION * my * mz * np.log2(nx) + ny * mz * np.log2(ny) + ny * nz * np.log2(nz))
 
 
-def local(potential: LocalPotential, _: Any, states: Array) -> float:
-    (mx, my, mz), (nx, ny, _) = potential.box.extents, potential.box.grid
-    return 4 * nx * mz * (2 * mx * my + 2 * ny * my + ny * mz) * states.shape[1]
+def application(hamiltonian: Hamiltonian, kets: int = 0) -> float:
+    """Of H to one state, and of a preconditioner with some kets."""
+    projections = len(hamiltonian.waves) * (8 * len(hamiltonian._separable.matrix) + 16 * kets)
+    return (2 * transform(hamiltonian._local.box) + projections) * hamiltonian.kinetic.itemsize / 4
 
 
-def separable(hamiltonian: Hamiltonian, _: Any, states: Array) -> float:
-    return 16 * hamiltonian.waves.projectors(0, hamiltonian.dtype).table.shape[1] * states.size
+def solver(equation: Sternheimer, _: Array, applications: int) -> float:
+    return applications * application(equation._hamiltonian, equation._occupied.shape[1] + len(equation._empty.energies))
 
 
-def products(owner: Products, fields: Array) -> float:
+def products(owner: Products, fields: Array, result: Array) -> float:
     """One transform for each band, and one for each of its perturbations."""
-    perturbations = fields.shape[2] if fields.ndim == 3 else len(fields)
-    return transform(owner._box) * len(owner._lines) * (1 + perturbations)
+    _, bands, perturbations = (fields if fields.ndim == 3 else result).shape
+    return transform(owner._box) * bands * (1 + perturbations) * result.real.itemsize / 4
 
 
 def main() -> None:
     options = parse_arguments(__doc__, list(CASES))
-    count(LocalPotential, "apply", "local potential", local)
-    count(Hamiltonian, "apply_with", "projectors", separable)
+    count(Sternheimer, "improve", "Sternheimer equations", solver)
+    count(Hamiltonian, "shifted", "H elsewhere", lambda owner, energies, _: len(energies) * application(owner))
     for method in ("potentials_on_states", "densities"):
         count(Products, method, "first-order densities and potentials", products)
     for name in options.names:
@@ -80,7 +84,6 @@ def main() -> None:
         settings, start = Settings(case.xc, case.ecut, case.mesh, case.shifts, case.grid), time.perf_counter()
         run_stages(case.crystal, pseudos, settings, plan_stages(TENSORS), Resources(threads=1))
         whole = time.perf_counter() - start
-        SECONDS["projectors"] -= SECONDS["local potential"]  # which H applies too
         print(f"{name}: {whole:.0f} s; SGEMM reaches {rate / 1e9:.0f} GFLOP/s")
         for kernel, seconds in SECONDS.items():
             print(

@@ -1,4 +1,4 @@
-"""Microseconds to apply a local potential to one state: the engine's matrix products, and FFTW on pruned axes.
+"""Microseconds to apply a local potential to one state: the engine's compiled transform, and FFTW on pruned axes.
 
 pip install pyfftw; python benchmarks/kernel.py
 """
@@ -12,6 +12,8 @@ import pyfftw
 from cases import CASES
 
 from aiida_longwave.engine.kernels.hamiltonian import LocalPotential
+from aiida_longwave.engine.kernels.loops import lanes
+from aiida_longwave.engine.kernels.programs import Program
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
 from aiida_longwave.engine.runtime.runtime import Runtime
@@ -20,11 +22,14 @@ from aiida_longwave.engine.settings import Settings
 FFTW_BLOCK = 4
 
 
-def with_products(model: Model) -> tuple[Callable[[], object], int]:
+def with_engine(model: Model) -> tuple[Callable[[], object], int]:
     local = LocalPotential(model.basis.box, model.sphere, model.atoms.local.total().values, np.complex64)
     waves = model.basis[0]
-    states = np.ones((len(waves), local.block), np.complex64)
-    return lambda: local.apply(waves.packing, states), local.block
+    layout = waves.layout(np.dtype(np.complex64))
+    states, images = np.ones((2, len(waves), lanes(layout.dtype)), layout.dtype)
+    gather, scatter = layout.gather(layout.room("states"), "u"), layout.scatter("image", layout.room("images"))
+    program = Program([*gather, *local.steps(waves), *scatter])
+    return lambda: program.run(**layout.columns("u", states), **layout.columns("image", images)), states.shape[1]
 
 
 def with_fftw(model: Model) -> tuple[Callable[[], object], int]:
@@ -51,11 +56,11 @@ def with_fftw(model: Model) -> tuple[Callable[[], object], int]:
 def main() -> None:
     pseudos = {"Si": read_pseudopotential(builtin_content("Si", "lda-pw92"), "Si")}
     settings = Settings("lda-pw92", 1, (1, 1, 1), ((0.2, 0.3, 0.4),))
-    print("| Grid | Plane waves | Matrix products | FFTW |\n| --- | --- | --- | --- |")
+    print("| Grid | Plane waves | Here | FFTW |\n| --- | --- | --- | --- |")
     with Runtime():
         for ecut in (12, 20, 52, 145, 320):
             model = Model(CASES["speed-si"].crystal, pseudos, replace(settings, ecut=ecut))
-            kernels = with_products(model), with_fftw(model)
+            kernels = with_engine(model), with_fftw(model)
             times = [min(timeit.repeat(kernel, number=1, repeat=10)) / block * 1e6 for kernel, block in kernels]
             print(f"| {model.grid[0]}³ | {len(model.basis[0])} | {times[0]:.0f} | {times[1]:.0f} |", flush=True)
 
