@@ -32,7 +32,14 @@ LONGEST = ["test_samples.py", "test_screen.py", "test_dispersion.py", "test_serv
 QUICK_FOLDERS = ["analysis", "inputs"]
 
 
-def pytest_collection_modifyitems(items):
+def pytest_addoption(parser):
+    parser.addoption("--everything", action="store_true", help="also run the manual's samples and the database servers")
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("everything") and not config.getoption("everything"):
+            item.add_marker(pytest.mark.skip("runs with --everything, as in .ci/run"))
     items.sort(key=lambda item: (item.path.name not in LONGEST, item.path.parent.name in QUICK_FOLDERS))
 
 

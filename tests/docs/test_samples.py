@@ -39,6 +39,7 @@ def test_no_sample_escapes(page):
     assert not unknown, "fence these as bash or python, or as text if they need placeholders, a cluster or the network"
 
 
+@pytest.mark.everything
 @pytest.mark.parametrize("page", [p for p in PAGES if any(b[1] in RUN for b in blocks(p))], ids=lambda page: page.name)
 def test_the_samples_run(page, tmp_path):
     """Each page starts without a profile."""

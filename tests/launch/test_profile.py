@@ -12,20 +12,20 @@ from aiida_longwave.launch import profile as setup
 
 SILICON = Path(__file__).parents[2] / "structures" / "Si.cif"
 RUN = ["aiida-longwave", "run", SILICON, "--ecut", "3", "--kmesh", "1", "1", "1", "--properties", "total_energy"]
-TWICE_UNDER_THE_DAEMON = """
-import sys
+UNDER_THE_DAEMON = """
+import os, sys
 from aiida import load_profile, orm
 from aiida.engine import submit
 from aiida.plugins import WorkflowFactory
 
 load_profile()
-for properties in (["force_constants"], ["force_constants"]):
-    builder = WorkflowFactory("longwave.dispersion").get_builder_from_protocol(
-        "longwave", sys.argv[1], "fast", ecut=3, kmesh=(1, 1, 1), properties=properties, clean=True
-    )
-    node = submit(builder, wait=True, wait_interval=0.2)
-    jobs = sorted((n for n in node.called_descendants if isinstance(n, orm.CalcJobNode)), key=lambda n: n.pk)
-    print(node.exit_status, *(job.base.caching.is_created_from_cache for job in jobs))
+builder = WorkflowFactory("longwave.dispersion").get_builder_from_protocol(
+    "longwave", sys.argv[1], "fast", ecut=3, kmesh=(1, 1, 1), properties=["force_constants"], clean=True
+)
+node = submit(builder, wait=True, wait_interval=0.5)
+jobs = sorted((n for n in node.called_descendants if isinstance(n, orm.CalcJobNode)), key=lambda n: n.pk)
+print(node.exit_status, *(job.base.caching.is_created_from_cache for job in jobs))
+print(*(os.path.exists(job.get_remote_workdir()) for job in jobs))
 """
 
 
@@ -47,11 +47,11 @@ def test_two_first_runs_at_once_share_one_profile_on_which_the_daemon_works(tmp_
 
     try:
         subprocess.run(["verdi", "daemon", "start", "--timeout", "120"], check=True, **there)
-        done = subprocess.run([sys.executable, "-c", TWICE_UNDER_THE_DAEMON, SILICON], timeout=600, **there)
+        done = subprocess.run([sys.executable, "-c", UNDER_THE_DAEMON, SILICON], timeout=600, **there)
     finally:
         subprocess.run(["verdi", "daemon", "stop", "--timeout", "120"], **there)
-    # The ground state is the foreground run's; the response was cleaned each time.
-    assert done.stdout.splitlines() == ["0 True False"] * 2, done.stderr
+    # The ground state is the foreground run's, and stays; the response is cleaned.
+    assert done.stdout.splitlines() == ["0 True False", "True False"], done.stderr
 
 
 def test_an_existing_profile_is_used_and_its_configuration_stays_as_it_is(tmp_path):

@@ -57,6 +57,7 @@ config.store()
 """
 
 
+@pytest.mark.everything
 def test_a_screen_on_postgresql_with_rabbitmq(servers, other_daemon, cli, crowd_of, table, hostile_names, tmp_path):
     postgres, rabbitmq, password = servers
     env, crowd = {"AIIDA_PATH": str(tmp_path)}, crowd_of(8)

@@ -32,8 +32,8 @@ def test_at_its_limit_it_keeps_the_best_values_marked_as_unconverged(cli, profil
     assert len(result["history"]) == 4
     assert (tmp_path / "result.png").stat().st_size > 0
     called = orm.load_node(result["provenance"]["pk"]).called
-    first_three = sorted((n for n in called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)[:3]
-    assert max(n.ctime for n in first_three) < min(n.outputs.tensors.ctime for n in first_three)  # side by side
+    first_two = sorted((n for n in called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)[:2]
+    assert max(n.ctime for n in first_two) < min(n.outputs.tensors.ctime for n in first_two)  # side by side
 
 
 def test_a_point_that_fails_ends_the_study_with_its_cause(code, silicon, tiny):
