@@ -2,7 +2,7 @@
 
 python benchmarks/arithmetic.py real-rutile --pseudos FOLDER
 
-A transform of n points counts as 5 n log₂n operations, on the lines that the box of plane waves reaches. An operation in
+A transform of n points counts as 5 n log₂n operations, on the lines that the plane waves reach. An operation in
 double precision counts twice, since the core does half as many of them.
 """
 
@@ -62,7 +62,9 @@ def application(hamiltonian: Hamiltonian, kets: int = 0) -> float:
 
 
 def solver(equation: Sternheimer, _: Array, applications: int) -> float:
-    return applications * application(equation._hamiltonian, equation._occupied.shape[1] + len(equation._empty.energies))
+    return applications * application(
+        equation._hamiltonian, equation._occupied.shape[1] + len(equation._empty.energies)
+    )
 
 
 def products(owner: Products, fields: Array, result: Array) -> float:

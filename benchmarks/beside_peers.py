@@ -25,7 +25,7 @@ PEERS |= dict.fromkeys(["speed-alp", "speed-si", "srtio3"], ("ABINIT", abinit))
 _COMPARED = ("dielectric", "born_charges", "force_constants", "quadrupoles", "flexoelectric_clamped")
 _SERIAL_LIBRARIES = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 _ZERO = 1e-2  # a tensor that vanishes by symmetry is compared on this scale
-_LONG_RUN = 30  # seconds; a longer run is not repeated
+_LONG_RUN = 20  # seconds; a longer run is not repeated
 
 
 def run(case: Case, folder: Path, options: argparse.Namespace, program: Path) -> tuple[Timing, dict[str, Any]]:

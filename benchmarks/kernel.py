@@ -28,8 +28,9 @@ def with_engine(model: Model) -> tuple[Callable[[], object], int]:
     layout = waves.layout(np.dtype(np.complex64))
     states, images = np.ones((2, len(waves), lanes(layout.dtype)), layout.dtype)
     gather, scatter = layout.gather(layout.room("states"), "u"), layout.scatter("image", layout.room("images"))
-    program = Program([*gather, *local.steps(waves), *scatter])
-    return lambda: program.run(**layout.columns("u", states), **layout.columns("image", images)), states.shape[1]
+    program = Program([*gather, *waves.transform(local.box, layout.dtype).times_potential, *scatter])
+    columns = layout.columns("u", states) | layout.columns("image", images)
+    return lambda: program.run(**columns, potential=local.values), states.shape[1]
 
 
 def with_fftw(model: Model) -> tuple[Callable[[], object], int]:

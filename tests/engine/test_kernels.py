@@ -31,9 +31,9 @@ def noise(dtype, *shape):
     return (np.random.default_rng(sum(shape)).standard_normal((*shape, 2)) @ [1, 1j]).astype(dtype)
 
 
-def applied(layout, steps, states, result="images"):
+def applied(layout, steps, states, result="images", **values):
     program = Program([*layout.gather(layout.room("states"), "u"), *steps, *layout.scatter("v", layout.room(result))])
-    program.run(**layout.columns("u", states), **layout.columns("v", images := np.empty_like(states)))
+    program.run(**layout.columns("u", states), **layout.columns("v", images := np.empty_like(states)), **values)
     return images
 
 
@@ -59,7 +59,7 @@ def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
     transform.add_squares.run(**layout.columns("u", states), field=squares)
     transform.from_product.run(**layout.columns("u", products := np.empty_like(states)), values=values, field=field)
     for found, expected in [
-        (applied(layout, transform.times_real_field(field.real.copy()), states), back(field.real)),
+        (applied(layout, transform.times_potential, states, potential=field.real.copy()), back(field.real)),
         (products, back(field)),
         (overlaps, 1 + (on_grid(states).conj() * on_grid(others)).sum(axis=3)),
         (squares, 1 + (abs(on_grid(states)) ** 2).sum(axis=3)),

@@ -1,6 +1,6 @@
 """The Sternheimer equation (H − ε_m) |x_m⟩ = Q |b_m⟩ in the empty bands. States are (plane waves, bands, sources)."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -47,12 +47,13 @@ class Sternheimer:
 
     def improve(self, solution: Array, residual: Array, tolerance: float) -> int:
         """Iterates on a solution and its projected residual, in place. Returns the applications of H."""
-        x, r, solver = solution.reshape(len(solution), -1), residual.reshape(len(solution), -1), self._solver
+        x, r = solution.reshape(len(solution), -1), residual.reshape(len(solution), -1)
+        improve = partial(self._solver.improve, potential=self._hamiltonian.potential)
         by_band = by_lane(self._by_band.repeat(solution.shape[2], axis=1), x.dtype)
 
         def solve(task: tuple[slice, Array]) -> int:
             part, numbers = task
-            steps = solver.improve(x[:, part], r[:, part], tolerance, shifts=numbers, by_band=numbers[1:])
+            steps = improve(x[:, part], r[:, part], tolerance, shifts=numbers)
             return steps * x[:, part].shape[1]
 
         return sum(self._hamiltonian.spread(solve, list(zip(groups(x.shape[1], x.dtype), by_band, strict=True))))
@@ -71,7 +72,7 @@ class Sternheimer:
 
     @cached_property
     def _by_band(self) -> Array:
-        """The rows are −ε_m, the depth, and a boost for each empty state.
+        """The rows are the shift −ε_m, the depth, and a boost for each empty state.
 
         For those the damping is far too small, and they get the rest of their own 1/(ε_c − ε_m).
         """
@@ -86,9 +87,9 @@ class Sternheimer:
 
         def precondition(damped: Scratch, residual: Scratch) -> Steps:
             return [
-                layout.diagonal(damped, self._levelled, "by_band", residual, inverse=True),
+                layout.diagonal(damped, self._levelled, Place("shifts", BUNDLE_BYTES), residual, inverse=True),
                 *add_projected(layout, damped, self._occupied, removal, damped),
-                *add_projected(layout, damped, self._empty.vectors, Place("by_band", BUNDLE_BYTES), residual),
+                *add_projected(layout, damped, self._empty.vectors, Place("shifts", 2 * BUNDLE_BYTES), residual),
             ]
 
         return ConjugateGradients(layout, self._hamiltonian.steps, precondition)

@@ -8,8 +8,20 @@ from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
 from .box import Box
 from .bundles import Layout
+from .programs import Program
 from .projection import SeparablePotential
 from .transform import Transform
+
+
+class HamiltonianSteps:
+    """H + shift, from the scratch "states" to "images". A run gives the local "potential", and "shifts" by lane."""
+
+    def __init__(self, kinetic: Array, transform: Transform, separable: SeparablePotential) -> None:
+        layout = transform.layout
+        states, images = layout.room("states"), layout.room("images")
+        diagonal = layout.diagonal(images, kinetic.astype(layout.dtype.char.lower()), "shifts", states, inverse=False)
+        self.steps = [*transform.times_potential, diagonal, *separable.steps]
+        self.on_columns = Program([*layout.gather(states, "u"), *self.steps, *layout.scatter("image", images)])
 
 
 class PlaneWaves:
@@ -23,6 +35,7 @@ class PlaneWaves:
         self._separable = basis.separable
         self._potentials: dict[np.dtype, SeparablePotential] = {}
         self._transforms: dict[tuple[tuple[int, ...], np.dtype], Transform] = {}
+        self._hamiltonians: dict[tuple[tuple[int, ...], np.dtype], HamiltonianSteps] = {}
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -45,6 +58,12 @@ class PlaneWaves:
         if dtype not in self._potentials:
             self._potentials[dtype] = SeparablePotential(self._separable, self.miller, self.momenta, self.layout(dtype))
         return self._potentials[dtype]
+
+    def hamiltonian(self, box: Box, dtype: np.dtype) -> HamiltonianSteps:
+        if (box.grid, dtype) not in self._hamiltonians:
+            parts = self.transform(box, dtype), self.separable_potential(dtype)
+            self._hamiltonians[box.grid, dtype] = HamiltonianSteps(self.kinetic, *parts)
+        return self._hamiltonians[box.grid, dtype]
 
     def projectors(self, order: int, dtype: type) -> Projectors:
         """With their derivatives to `order`. They are needed once a stage, and not kept."""

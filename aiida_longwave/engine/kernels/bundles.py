@@ -53,7 +53,9 @@ class Layout:
         stride = self.waves + 2
         return [clear(Place(states, (stride + row) * BUNDLE_BYTES), self.components, stride) for row in (ZERO, DISCARD)]
 
-    def diagonal(self, target: Scratch, by_row: Array, by_lane: Array | str, source: Scratch, inverse: bool) -> Step:
+    def diagonal(
+        self, target: Scratch, by_row: Array, by_lane: Place | Array | str, source: Scratch, inverse: bool
+    ) -> Step:
         """target += (by_row + by_lane) source; or with `inverse`, target = source over that real sum."""
         return Step(_diagonal, self.dtype, self.rows, target, self.padded(by_row, 1), by_lane, source, inverse=inverse)
 

@@ -1,5 +1,6 @@
 """Preconditioned conjugate gradients on the states of one bundle, each with its own positive operator."""
 
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -36,17 +37,17 @@ class ConjugateGradients:
         )
 
     def improve(self, solution: Array, residual: Array, tolerance: float, **values: Array) -> int:
-        """In place, until r†Mr ≤ tolerance² in each column. `values` are for the operators. Returns the steps."""
+        """In place, until the mean of r†Mr is below tolerance²/2. `values` are for the operators. Returns the steps."""
         scalars = np.zeros((4, 2 * lanes(self._layout.dtype)), self._layout.dtype.char.lower())
         scalars[_FLOOR] = _FAR_AHEAD * tolerance**2
         states = self._layout.columns("x", solution) | self._layout.columns("r", residual)
         run = self._program.bound(**states, **values, scalars=scalars)
         run(_START)
         for step in range(_MOST_STEPS):
-            if (largest := scalars[_NORM].max()) <= tolerance**2:
+            if (total := sum(scalars[_NORM, ::2].tolist())) <= solution.shape[1] * tolerance**2 / 2:
                 run(_FINISH)
                 return step
-            if not np.isfinite(largest):
+            if not math.isfinite(total):
                 break
             run(_STEP)
         raise NotConverged("a Sternheimer equation did not converge; the gap may be too small")

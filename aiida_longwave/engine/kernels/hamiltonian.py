@@ -1,6 +1,6 @@
 """H = K²/2 + V(r) + B D B† at one k-point, applied to blocks of states, one a column."""
 
-from functools import cached_property
+from functools import partial
 
 import numpy as np
 
@@ -10,21 +10,18 @@ from ..system.sphere import Sphere
 from .basis import PlaneWaves
 from .box import Box
 from .bundles import by_lane, groups
-from .programs import Program, Steps
+from .programs import Steps
 
 
 class LocalPotential:
-    """V(r), shared by all k-points."""
+    """V(r), shared by all k-points. Its `values` hold the factor that a transform leaves out."""
 
     def __init__(self, box: Box, sphere: Sphere, potential: Array, dtype: type) -> None:
         self.dtype, self.box, self._sphere, self._coefficients = dtype, box, sphere, potential
-        self._values = (sphere.to_grid(potential, box.grid) / box.points).astype(np.finfo(dtype).dtype).ravel()
+        self.values = (sphere.to_grid(potential, box.grid) / box.points).astype(np.finfo(dtype).dtype).ravel()
 
     def coarsened(self, box: Box) -> "LocalPotential":
         return LocalPotential(box, self._sphere, self._coefficients, self.dtype)
-
-    def steps(self, waves: PlaneWaves) -> Steps:
-        return waves.transform(self.box, np.dtype(self.dtype)).times_real_field(self._values)
 
     def matrix(self, miller: Array) -> Array:
         """V(G − G′) between a few plane waves."""
@@ -36,7 +33,7 @@ class Hamiltonian:
     def __init__(self, waves: PlaneWaves, local: LocalPotential, spread: Spread = map) -> None:
         self.waves, self.dtype, self.spread = waves, local.dtype, spread
         self.kinetic = waves.kinetic.astype(np.finfo(local.dtype).dtype)
-        self.layout = waves.layout(np.dtype(local.dtype))
+        self.layout, self.potential = waves.layout(np.dtype(local.dtype)), local.values
         self._local, self._separable = local, waves.separable_potential(self.layout.dtype)
 
     def __call__(self, states: Array) -> Array:
@@ -45,29 +42,22 @@ class Hamiltonian:
     def shifted(self, energies: Array, states: Array) -> Array:
         """(H − ε)|state⟩, with an energy for each."""
         states, dtype = states.astype(self.dtype, copy=False), self.layout.dtype
-        result, program, columns = np.empty(states.shape, dtype), self._on_columns, self.layout.columns
+        result, columns = np.empty(states.shape, dtype), self.layout.columns
+        run = partial(self.waves.hamiltonian(self._local.box, dtype).on_columns.run, potential=self.potential)
 
         def apply(task: tuple[slice, Array]) -> None:
             part, shifts = task
-            program.run(**columns("u", states[:, part]), **columns("image", result[:, part]), shifts=shifts)
+            run(**columns("u", states[:, part]), **columns("image", result[:, part]), shifts=shifts)
 
         list(
             self.spread(apply, list(zip(groups(states.shape[1], dtype), by_lane(-energies[None], dtype), strict=True)))
         )
         return result
 
-    @cached_property
+    @property
     def steps(self) -> Steps:
-        """H + shift, from the scratch "states" to "images". A run gives the "shifts", from `by_lane`."""
-        states, images = self.layout.room("states"), self.layout.room("images")
-        kinetic = self.layout.diagonal(images, self.kinetic, "shifts", states, inverse=False)
-        return [*self._local.steps(self.waves), kinetic, *self._separable.steps]
-
-    @cached_property
-    def _on_columns(self) -> Program:
-        layout = self.layout
-        gather, scatter = layout.gather(layout.room("states"), "u"), layout.scatter("image", layout.room("images"))
-        return Program([*gather, *self.steps, *scatter])
+        """For another program, whose runs must give the `potential` and the shifts."""
+        return self.waves.hamiltonian(self._local.box, self.layout.dtype).steps
 
     def projector_states(self, waves: int | None = None) -> Array:
         """Each projector in each component, as a state; in the slowest `waves` plane waves."""

@@ -20,7 +20,7 @@ class Transform:
     """States come from the scratch "states" and go to "images". Fields are flat and contiguous, in the same precision.
 
     The way back leaves out its factor of one over the points. In the programs, "u" are `columns` of states, "values"
-    hold a bundle for each component and point, and "field" is complex.
+    hold a bundle for each component and point, "field" is complex, and "potential" is real.
     """
 
     def __init__(self, miller: Array, grid: tuple[int, ...], layout: Layout) -> None:
@@ -37,8 +37,9 @@ class Transform:
         self._sticks, self._plane = Scratch("sticks", nx * (len(sticks) + 2)), Scratch("plane", ny * (len(layers) + 2))
         self._line, self._states, self._images = Scratch("line", nz), layout.room("states"), layout.room("images")
 
-    def times_real_field(self, field: Array) -> Steps:
-        work = self._step(_multiply, self._line, self._along_z(field, field.itemsize))
+    @cached_property
+    def times_potential(self) -> Steps:
+        work = self._step(_multiply, self._line, self._along_z("potential", self._dtype.itemsize // 2))
         return [*self._around(lambda _: work, out=True, back=True), *self.layout.clear_padding(self._images)]
 
     @cached_property
@@ -66,7 +67,7 @@ class Transform:
     def _field(self) -> Place:
         return self._along_z("field", self._dtype.itemsize)
 
-    def _along_z(self, base: Array | str, size: int, component: int = 0) -> Place:
+    def _along_z(self, base: str, size: int, component: int = 0) -> Place:
         nx, ny, nz = self._grid
         return Place(base, component * size * nx * ny * nz, size * nz, size * nz * ny)
 
