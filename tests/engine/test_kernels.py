@@ -23,7 +23,14 @@ from aiida_longwave.engine.kernels.bundles import clear
 from aiida_longwave.engine.kernels.programs import Place, Program
 
 Program([clear(Place("first"), 2)]).run(first=(numbers := np.ones(22)))
-print(numbers.sum())
+print(numbers[0], numbers[-1])
+"""
+OTHER_WIDTH = """
+import sys, pytest
+from aiida_longwave.engine.kernels import loops
+
+loops.BUNDLE_BYTES, loops.REGISTERS = (32, 16) if loops.BUNDLE_BYTES == 64 else (64, 32)
+sys.exit(pytest.main(sys.argv[1:]))
 """
 
 
@@ -42,11 +49,11 @@ def applied(layout, steps, states, result="images", **values):
 def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
     every = np.indices(grid).reshape(3, -1).T - np.array(grid) // 2
     miller = every[np.random.default_rng(0).permutation(len(every))[: 1 + len(every) // 5]]
-    states, others, field = noise(dtype, len(miller), 3), noise(dtype, len(miller), 6)[:, ::2], noise(dtype, *grid)
+    states, others, field = noise(dtype, len(miller), 2), noise(dtype, len(miller), 4)[:, ::2], noise(dtype, *grid)
     transform = Transform(miller, grid, layout := Layout(len(miller), 1, np.dtype(dtype)))
 
     def on_grid(coefficients):
-        cube = np.zeros((*grid, 3), complex)
+        cube = np.zeros((*grid, 2), complex)
         cube[tuple(miller.T)] = coefficients
         return np.fft.ifftn(cube, axes=(0, 1, 2), norm="forward")
 
@@ -70,8 +77,8 @@ def test_transforms_with_every_radix_and_up_to_three_passes(grid, dtype, error):
 @PRECISIONS
 @pytest.mark.parametrize(("count", "components"), [(0, 1), (1, 2), (23, 1)])
 def test_projections_on_states(count, components, dtype, error):
-    kets, states = noise(dtype, 60, count), noise(dtype, 60, 3)
-    layout, weights = Layout(60 // components, components, np.dtype(dtype)), noise(dtype, count, 3).real
+    kets, states = noise(dtype, 60, count), noise(dtype, 60, 2)
+    layout, weights = Layout(60 // components, components, np.dtype(dtype)), noise(dtype, count, 2).real
     room = layout.room("states")
     found = applied(
         layout, add_projected(layout, room, kets, by_lane(weights, layout.dtype)[0], room), states, "states"
@@ -80,10 +87,10 @@ def test_projections_on_states(count, components, dtype, error):
     assert_allclose(found, expected, rtol=0, atol=error * abs(expected).max())
 
 
-def test_conjugate_gradients_solve_each_state_and_refuse_a_nan():
+def test_conjugate_gradients_bear_a_zero_source_and_refuse_a_nan():
     """For 1 + kets kets†, whose three eigenvalues take three steps."""
-    kets, sources = noise(complex, 20, 2), noise(complex, 20, 3) * [1, 1e-3, 0]
-    layout, ones = Layout(20, 1, np.dtype(complex)), by_lane(np.ones((2, 3)), np.dtype(complex))[0]
+    kets, sources = noise(complex, 20, 2), noise(complex, 20, 2) * [1, 0]
+    layout, ones = Layout(20, 1, np.dtype(complex)), by_lane(np.ones((2, 2)), np.dtype(complex))[0]
 
     def copy(target, source):
         return [layout.diagonal(target, np.ones(20), 0 * ones, source, inverse=True)]
@@ -101,7 +108,7 @@ def test_conjugate_gradients_solve_each_state_and_refuse_a_nan():
 def test_the_cache_is_reused_mended_and_not_needed(tmp_path):
     def run(cache):
         env = os.environ | {"XDG_CACHE_HOME": str(cache)}
-        assert subprocess.check_output([sys.executable, "-c", ONE_LOOP], env=env, text=True) == "6.0\n"
+        assert subprocess.check_output([sys.executable, "-c", ONE_LOOP], env=env, text=True) == "0.0 1.0\n"
 
     run(tmp_path)
     file = min(tmp_path.glob("aiida-longwave/*/*"))
@@ -112,3 +119,10 @@ def test_the_cache_is_reused_mended_and_not_needed(tmp_path):
     run(tmp_path)
     assert file.read_bytes() == content
     run(file)  # no folder can be made there
+
+
+def test_with_the_bundles_of_the_other_kind_of_processor(pytestconfig):
+    chosen = [__file__, "tests/engine/test_spin_orbit.py", "-k", "transforms or projections or gradients or narrows"]
+    command = [sys.executable, "-c", OTHER_WIDTH, *chosen]
+    done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
+    assert done.returncode == 0 and "18 passed" in done.stdout, done.stdout

@@ -16,7 +16,7 @@ from pathlib import Path
 
 import numpy as np
 
-from .loops import function_text
+from .loops import BUNDLE_BYTES, function_text
 
 _LOCK = threading.Lock()
 _CHECKSUM_BYTES = 32
@@ -50,7 +50,7 @@ class _Machine:
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), loader)
         self._addresses: dict[str, int] = {}
         # The nodes of a cluster share a home folder, and need not share a processor.
-        digest = hashlib.sha256(repr([target.triple, processor, binding.llvm_version_info]).encode())
+        digest = hashlib.sha256(repr([target.triple, processor, binding.llvm_version_info, BUNDLE_BYTES]).encode())
         for source in sorted(Path(__file__).parent.glob("*.py")):
             digest.update(source.read_bytes())
         home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111 (Path's may raise)

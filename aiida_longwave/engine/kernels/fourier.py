@@ -40,6 +40,7 @@ def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[Step]:
     between = Line(Place(Scratch("between passes", size)), np.arange(size))
 
     def located(line: Line, indices: Array) -> tuple[Place, Place]:
+        assert BUNDLE_BYTES * int(line.places.max()) < 2**31
         table = (BUNDLE_BYTES * line.places.take(indices.ravel(), axis=-1)).astype(np.int32)
         return line.start, Place(table, inner=table.strides[0] if table.ndim > 1 else 0)
 

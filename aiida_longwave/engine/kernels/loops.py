@@ -5,13 +5,24 @@ many complex numbers as fill a vector register, one from each of several states.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import cache, reduce
+from itertools import takewhile
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
-BUNDLE_BYTES = 64
+
+def _has_avx512() -> bool:
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        return any("avx512f" in line.split() for line in takewhile(str.strip, file))  # the first core
+    return False
+
+
+# A bundle that is wider than the registers spills them, and takes more than twice as long.
+BUNDLE_BYTES, REGISTERS = (64, 32) if _has_avx512() else (32, 16)
 
 _INTEGER, _INDEX, _POINTER = ir.IntType(64), ir.IntType(32), ir.PointerType()
 

@@ -12,10 +12,10 @@ from ..arrays import Array
 from ..solvers.blocks import blocks
 from ..terms.separable import Separable
 from .bundles import Layout
-from .loops import BUNDLE_BYTES, Bundle, Code, Integer
+from .loops import BUNDLE_BYTES, REGISTERS, Bundle, Code, Integer
 from .programs import Place, Scratch, Step
 
-_WIDEST = 18  # functions, whose amplitudes stay in the registers
+_WIDEST = min(18, REGISTERS - 3)  # functions, whose amplitudes stay in the registers
 
 
 class SeparablePotential:
