@@ -89,7 +89,7 @@ def test_projections_on_states(count, components, dtype, error):
 
 def test_conjugate_gradients_bear_a_zero_source_and_refuse_a_nan():
     """For 1 + kets kets†, whose three eigenvalues take three steps."""
-    kets, sources = noise(complex, 20, 2), noise(complex, 20, 2) * [1, 0]
+    kets, sources = noise(complex, 20, 2), noise(complex, 20, 1) * [1, 0]
     layout, ones = Layout(20, 1, np.dtype(complex)), by_lane(np.ones((2, 2)), np.dtype(complex))[0]
 
     def copy(target, source):
