@@ -28,7 +28,8 @@ def invariants(dielectric, charges, frequencies):
     where it is degenerate, and can only raise it otherwise."""
     charges = np.array(charges) - np.mean(charges, axis=0)
     sizes = np.sort(np.linalg.svd(charges, compute_uv=False).ravel())
-    return np.linalg.eigvalsh(dielectric), sizes, np.array(frequencies[3:4])
+    optical = sorted(frequencies, key=abs)[3:]  # an unstable mode is negative
+    return np.linalg.eigvalsh(dielectric), sizes, np.array([min(optical)])
 
 
 def pairs(entries, published):
