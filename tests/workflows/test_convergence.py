@@ -31,9 +31,6 @@ def test_at_its_limit_it_keeps_the_best_values_marked_as_unconverged(cli, profil
     assert (result["settings"]["ecut"], result["settings"]["kmesh"]) == (4, [6, 6, 6])
     assert len(result["history"]) == 4
     assert (tmp_path / "result.png").stat().st_size > 0
-    called = orm.load_node(result["provenance"]["pk"]).called
-    first_two = sorted((n for n in called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)[:2]
-    assert max(n.ctime for n in first_two) < min(n.outputs.tensors.ctime for n in first_two)  # side by side
 
 
 def test_a_point_that_fails_ends_the_study_with_its_cause(code, silicon, tiny):
@@ -43,6 +40,8 @@ def test_a_point_that_fails_ends_the_study_with_its_cause(code, silicon, tiny):
     assert not node.is_finished_ok and "grid" in node.exit_message
     assert result["results"]["total_energy"]["uncertainty"] is None
     assert not node.outputs.verdict["converged"]
+    first, second = sorted((n for n in node.called if isinstance(n, orm.WorkChainNode)), key=lambda n: n.pk)
+    assert second.ctime < first.outputs.tensors.ctime  # side by side
     assert any("k-mesh was held fixed" in warning for warning in result["warnings"])
 
 

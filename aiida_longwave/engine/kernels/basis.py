@@ -19,7 +19,7 @@ class HamiltonianSteps:
     def __init__(self, kinetic: Array, transform: Transform, separable: SeparablePotential) -> None:
         layout = transform.layout
         states, images = layout.room("states"), layout.room("images")
-        diagonal = layout.diagonal(images, kinetic.astype(layout.dtype.char.lower()), "shifts", states, inverse=False)
+        diagonal = layout.diagonal(images, kinetic, "shifts", states, inverse=False)
         self.steps = [*transform.times_potential, diagonal, *separable.steps]
         self.on_columns = Program([*layout.gather(states, "u"), *self.steps, *layout.scatter("image", images)])
 

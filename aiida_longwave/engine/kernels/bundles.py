@@ -57,7 +57,8 @@ class Layout:
         self, target: Scratch, by_row: Array, by_lane: Place | Array | str, source: Scratch, inverse: bool
     ) -> Step:
         """target += (by_row + by_lane) source; or with `inverse`, target = source over that real sum."""
-        return Step(_diagonal, self.dtype, self.rows, target, self.padded(by_row, 1), by_lane, source, inverse=inverse)
+        factors = self.padded(by_row.astype(self.dtype.char.lower()), 1)
+        return Step(_diagonal, self.dtype, self.rows, target, factors, by_lane, source, inverse=inverse)
 
     def _copy(self, bundles: Scratch, name: str, inwards: bool) -> Step:
         return Step(_copy, self.dtype, self.waves, bundles, *_names(name), components=self.components, inwards=inwards)

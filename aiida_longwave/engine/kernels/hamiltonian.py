@@ -49,9 +49,8 @@ class Hamiltonian:
             part, shifts = task
             run(**columns("u", states[:, part]), **columns("image", result[:, part]), shifts=shifts)
 
-        list(
-            self.spread(apply, list(zip(groups(states.shape[1], dtype), by_lane(-energies[None], dtype), strict=True)))
-        )
+        tasks = list(zip(groups(states.shape[1], dtype), by_lane(-energies[None], dtype), strict=True))
+        list(self.spread(apply, tasks))
         return result
 
     @property
