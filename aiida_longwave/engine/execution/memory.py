@@ -62,7 +62,7 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     order = 1 if "phonon" in stages else len(model.group.rotations)
     batch = min(states * count * share, 1.5 * BATCH_ELEMENTS)
 
-    shared = sphere * (1500 + 16 * atoms) + grid * 200 + grid * 100
+    shared = sphere * (1500 + 16 * atoms) + grid * 300
     shared += count * (sphere * (item * (2 * first_order.HISTORY + 6) / order + 100) + grid * 28)
     # What one k-point needs while it is worked on.
     working = 16 * 12 * (model.state_length * spare + waves * projectors) + grid * 200

@@ -24,6 +24,11 @@ _ROW_COUNT = (1, 4, 10)
 _DERIVATIVES = (slice(0, 1), slice(1, 4), slice(4, 10))
 
 
+def _powers(k: Array) -> Array:
+    """1, K and KK, in the same ten rows."""
+    return np.vstack([np.ones_like(k[0]), k, k[VOIGT[0]] * k[VOIGT[1]]])
+
+
 def projector_shells(pseudo: Pseudopotential, components: int) -> dict[tuple[int, int], RadialFunction]:
     """Each radial function once, by its identity and its l."""
     channels = (*pseudo.channels, *(pseudo.spin_orbit if components > 1 else ()))
@@ -131,7 +136,7 @@ class Projectors:
     def project(self, states: Array, factors: int, order: int) -> Moments:
         """⟨K…K ∂…∂B|state⟩ with up to `factors` K and `order` derivatives; the last axes are (amplitude, column)."""
         k, rows, size, columns = self.momenta, _ROW_COUNT[order], self.table.shape[2], states.shape[1]
-        powers = np.vstack([np.ones_like(k[0]), k, k[VOIGT[0]] * k[VOIGT[1]]])[: _ROW_COUNT[factors]]
+        powers = _powers(k)[: _ROW_COUNT[factors]]
         weighted = (powers.T[:, :, None] * states.conj()[:, None]).reshape(size, -1)
         count = len(self.couplings)
         sums = (self.table[:rows].reshape(-1, size) @ weighted).reshape(rows, count, len(powers) * columns)
@@ -141,7 +146,7 @@ class Projectors:
     def own_moments(self, states: Array, weights: Array) -> Moments:
         """`by_atom` of `project(states, 2, 2)` times `weights`. Summing the columns first saves most work."""
         k, size = self.momenta[:, :: self.components], self.table.shape[2]
-        powers = np.vstack([np.ones_like(k[0]), k, k[VOIGT[0]] * k[VOIGT[1]]])
+        powers = _powers(k)
         mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(self.table.shape[1], -1)
         summed, sums = mixing @ states.reshape(size, -1).conj().T, []
         for atom in self.atoms:
