@@ -13,7 +13,7 @@ from aiida_longwave.launch import profile as setup
 SILICON = Path(__file__).parents[2] / "structures" / "Si.cif"
 RUN = ["aiida-longwave", "run", SILICON, "--ecut", "3", "--kmesh", "1", "1", "1", "--properties", "total_energy"]
 UNDER_THE_DAEMON = """
-import os, sys
+import os, sys, time
 from aiida import load_profile, orm
 from aiida.engine import submit
 from aiida.plugins import WorkflowFactory
@@ -24,6 +24,9 @@ builder = WorkflowFactory("longwave.dispersion").get_builder_from_protocol(
 )
 node = submit(builder, wait=True, wait_interval=0.5)
 jobs = sorted((n for n in node.called_descendants if isinstance(n, orm.CalcJobNode)), key=lambda n: n.pk)
+deadline = time.monotonic() + 60  # a workflow is marked as finished before it cleans
+while not jobs[-1].outputs.remote_folder.is_cleaned and time.monotonic() < deadline:
+    time.sleep(0.2)
 print(node.exit_status, *(job.base.caching.is_created_from_cache for job in jobs))
 print(*(os.path.exists(job.get_remote_workdir()) for job in jobs))
 """
