@@ -42,15 +42,23 @@ def is_current(entry):
     return entry["row"]["status"] == "done" and entry["diagnostics"]["versions"]["numerics"] == NUMERICS_VERSION
 
 
+def cost_of(workflow):
+    jobs = [node for node in workflow.called_descendants if isinstance(node, orm.CalcJobNode)]
+    finished = [job.outputs.diagnostics.get_dict() for job in jobs if job.is_finished_ok]
+    cost = {"jobs": len(jobs)}
+    if all("cpu_seconds" in diagnostics for diagnostics in finished):
+        cost["cpu_seconds"] = round(sum(diagnostics["cpu_seconds"] for diagnostics in finished), 1)
+        cost["peak_memory_bytes"] = max(diagnostics["peak_memory_bytes"] for diagnostics in finished)
+    return cost
+
+
 def save(atlas, row):
     entry = load_result(row["uuid"]) if row["status"] == "done" else {}
     for tensor in entry.get("results", {}).values():
         decimals = DIGITS - int(np.ceil(np.log10(max(np.abs(tensor["value"]).max(), 1e-3))))
         tensor["value"] = (np.round(tensor["value"], decimals) + 0.0).tolist()
     if entry:
-        jobs = [node for node in orm.load_node(row["uuid"]).called_descendants if isinstance(node, orm.CalcJobNode)]
-        seconds = sum(job.outputs.diagnostics["seconds"] for job in jobs if job.is_finished_ok)
-        entry["cost"] = {"jobs": len(jobs), "engine_seconds": round(seconds, 1)}
+        entry["cost"] = cost_of(orm.load_node(row["uuid"]))
     entry["row"] = {column: value for column, value in row.items() if value is not None}
     content = gzip.compress(json.dumps(entry, separators=(",", ":")).encode(), mtime=0)
     write_whole(atlas / "results" / f"{Path(row['name']).stem}.json.gz", content)

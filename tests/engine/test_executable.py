@@ -97,6 +97,14 @@ def test_ranks_give_the_serial_result(serial, crooked, tmp_path):
     assert_same_tensors(tmp_path / "alone", serial / "long_wave")
 
 
+def test_a_job_records_what_it_and_its_forks_used(crooked, tmp_path):
+    engine = subprocess.Popen([*ENGINE, write_job(tmp_path / "job", crooked, resources={"threads": 2})])
+    _, engine.returncode, usage = os.wait4(engine.pid, 0)
+    found = outcome(tmp_path / "job")["diagnostics"]
+    assert 0.6 < found["cpu_seconds"] / (usage.ru_utime + usage.ru_stime) <= 1
+    assert 30e6 < found["peak_memory_bytes"] <= 1024 * usage.ru_maxrss
+
+
 def test_three_ranks_share_one_kpoint(wurtzite, tmp_path):
     settings = TIGHT | {"ecut": 2.5, "kmesh": [1, 1, 2], "kshifts": [[0, 0, 0.5]]}
     alone, team = tmp_path / "alone", tmp_path / "team"

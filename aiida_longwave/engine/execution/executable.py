@@ -3,6 +3,7 @@
 import fcntl
 import json
 import platform
+import resource
 import signal
 import sys
 from collections.abc import Iterator
@@ -78,7 +79,7 @@ def _run_job(path: Path, root: bool) -> int:
         if root:
             with storage.replacing(path.parent / TENSORS_FILE) as unfinished:
                 np.savez(unfinished, **found.tensors)
-        result["diagnostics"] = found.diagnostics
+        result["diagnostics"] = found.diagnostics | _usage()
     except LongwaveError as error:
         failure = error
     except MemoryError:
@@ -95,6 +96,15 @@ def _run_job(path: Path, root: bool) -> int:
         print(f"error: {error}", file=sys.stderr)
         failure = failure or error
     return 0 if failure is None else 2 if isinstance(failure, InputError) else 1
+
+
+def _usage() -> dict[str, Any]:
+    """Of this rank with its forks. Unlike the time on the clock, it does not grow while the job waits for a core."""
+    own, forks = map(resource.getrusage, (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    return {
+        "cpu_seconds": own.ru_utime + own.ru_stime + forks.ru_utime + forks.ru_stime,
+        "peak_memory_bytes": max(own.ru_maxrss, forks.ru_maxrss) * (1 if sys.platform == "darwin" else 1024),
+    }
 
 
 def versions() -> dict[str, Any]:
