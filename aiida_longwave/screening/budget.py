@@ -1,11 +1,12 @@
 """How much of a computer one crystal gets. Crystals run side by side while their shares add up to at most 1."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from ..calculations.scheduling import ranks_of
 from ..engine.errors import TooLarge
-from ..engine.execution.memory import available_memory, estimate_memory
+from ..engine.execution.memory import MemoryEstimate, available_memory, estimate_memory
 from ..engine.runtime.runtime import usable_cores
 from ..engine.settings import Settings
 from ..inputs.choices import Choices
@@ -25,6 +26,7 @@ class Budget:
     threads: int | None
     ranks: int
     memory: int | None  # bytes for all jobs together; None where a scheduler shares it out
+    cores: int | None = None  # of all places together, unless the user has set the threads
 
     @classmethod
     def of(cls, code: Any, choices: Choices, crystals: int, concurrent: int | None, memory: int | None) -> "Budget":
@@ -36,26 +38,44 @@ class Budget:
         cores = usable_cores()
         threads = choices.threads or max(1, cores // (ranks * min(crystals, concurrent or cores)))
         places = concurrent or max(1, cores // (ranks * threads))
-        return cls("local", places, threads, ranks, memory or int(USABLE_MEMORY * available_memory()))
+        memory = memory or int(USABLE_MEMORY * available_memory())
+        return cls("local", places, threads, ranks, memory, None if choices.threads else cores)
 
     def allot(self, job: Job, heaviest: Settings) -> tuple[float, dict[str, Any]]:
-        """The share, and the options that hold the engine to it. A convergence study may reach `heaviest`."""
+        """The share, and the options that hold the engine to it. A convergence study may reach `heaviest`.
+
+        A crystal that needs the memory of several places gets their cores too, which would otherwise stay idle.
+        """
         if self.memory is None:
             return 1 / self.places, {}
-        least, in_memory = self.needs(job, job.settings)
-        if least > self.memory:
+        if (least := self.needs(job, job.settings).least) > self.memory:
             raise TooLarge(
                 f"this crystal needs about {least / 1e9:.3g} GB of memory even with its wavefunctions on disk, "
                 f"and the screen may use {self.memory / 1e9:.3g} GB"
             )
-        wanted = max(in_memory if in_memory <= self.memory else least, self.needs(job, heaviest)[0])
-        share = min(1.0, max(1 / self.places, HEADROOM * wanted / self.memory))
-        return share, {"memory_bytes": int(share * self.memory / self.ranks)}
+        fewest = self.places_for(max(least, self.needs(job, heaviest).least), self.memory)
+        places = fewest
+        while (wanted := self.needs(job, job.settings, places).in_memory) <= self.memory:
+            if (enough := self.places_for(wanted, self.memory)) <= places:
+                break
+            places = enough
+        else:
+            places = fewest  # its wavefunctions go on disk in any case
+        share = places / self.places
+        threads = {"threads": self.threads_of(places)} if self.cores else {}
+        return share, {"memory_bytes": int(share * self.memory / self.ranks), **threads}
 
-    def needs(self, job: Job, settings: Settings) -> tuple[int, int]:
-        """Bytes for all ranks together: with the wavefunctions on disk, and in memory."""
-        least, in_memory = estimate_memory(job.structure.computed, job.pseudos, settings, job.stages, self.threads or 1)
-        return self.ranks * least, (self.ranks - 1) * least + in_memory
+    def places_for(self, wanted: int, memory: int) -> int:
+        return min(self.places, math.ceil(HEADROOM * wanted * self.places / memory))
+
+    def threads_of(self, places: int) -> int:
+        return max(self.threads or 1, (self.cores or 0) * places // (self.places * self.ranks))
+
+    def needs(self, job: Job, settings: Settings, places: int = 1) -> MemoryEstimate:
+        """Of all ranks together."""
+        crystal, threads = job.structure.computed, self.threads_of(places)
+        least, in_memory = estimate_memory(crystal, job.pseudos, settings, job.stages, threads)
+        return MemoryEstimate(self.ranks * least, (self.ranks - 1) * least + in_memory)
 
     def applied_to(self, choices: Choices) -> Choices:
         return replace(choices, threads=self.threads)

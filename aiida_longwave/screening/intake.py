@@ -138,7 +138,8 @@ class Intake:
             builder.tolerance, builder.max_concurrent = orm.Float(self.request.tolerance), orm.Int(1)
             heaviest = replace(heaviest, ecut=Ladders.of(builder.scan.get_dict(), job.settings).cutoffs[-1])
         share, options = budget.allot(job, heaviest)
-        builder.options = orm.Dict(options | builder.options.get_dict())
+        asked = builder.options.get_dict()
+        builder.options = orm.Dict(asked | options | {name: asked[name] for name in asked.keys() & {"memory_bytes"}})
         return share, {port: value for port, value in builder.items() if port != "metadata" and not _is_empty(value)}
 
 

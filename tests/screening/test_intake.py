@@ -51,11 +51,21 @@ def test_memory_lowers_the_number_of_crystals_at_once(silicon):
     assert in_memory > 3 * least and roomy.allot(job, job.settings)[0] == 1 / 8
 
     share, options = replace(roomy, memory=3 * in_memory).allot(job, job.settings)
-    assert 1 / 3 <= share < 1 / 2 and options["memory_bytes"] >= in_memory
+    assert share == 1 / 2 and options["memory_bytes"] >= in_memory
     share, options = replace(roomy, memory=3 * least).allot(job, job.settings)
-    assert 1 / 3 <= share < 1 / 2 and least <= options["memory_bytes"] < in_memory  # it streams
+    assert share == 1 / 2 and least <= options["memory_bytes"] < in_memory  # it streams
     with pytest.raises(TooLarge):
         replace(roomy, memory=least - 1).allot(job, job.settings)
+
+
+@pytest.mark.parametrize(("threads", "expected"), [(None, 2), (1, 1)])
+def test_the_memory_of_two_places_brings_their_cores(take, tiny, silicon, monkeypatch, threads, expected):
+    monkeypatch.setattr(budget, "usable_cores", lambda: 2)
+    choices = tiny | {"ecut": 30, "kmesh": (20, 20, 20), "threads": threads}
+    job = prepare_job(silicon, Choices(**choices))
+    memory = 2 * Budget("local", 2, 1, 1, None).needs(job, job.settings).in_memory
+    (member,) = take([silicon], choices, concurrent=2, memory=memory)
+    assert (member.record["share"], inputs_of(orm.load_node(member.pk))["options"]["threads"]) == (1, expected)
 
 
 def test_a_crystal_is_known_by_its_name_content_and_settings(take, write_silicon, tmp_path):
