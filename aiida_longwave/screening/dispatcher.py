@@ -75,9 +75,10 @@ class ScreenDispatcher(Process):
     async def until_one_ends(self, pks: list[int]) -> None:
         deadline = time.monotonic() + ROUND
         ended = {"id": {"in": pks}, "attributes.process_state": {"in": list(ENDED)}}
+        query = orm.QueryBuilder().append(orm.WorkflowNode, filters=ended, project="id")  # slower to build than to run
         while time.monotonic() < deadline and not self.is_killing:
             await asyncio.sleep(GLANCE)
-            if pks and orm.QueryBuilder().append(orm.WorkflowNode, filters=ended).count():
+            if pks and query.all():
                 return
 
     def do_round(self, reviver: Reviver) -> list[int] | None:
