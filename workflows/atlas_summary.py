@@ -15,6 +15,15 @@ SUM_RULES = ("martin", "elastic")
 SHOWN = 5
 
 
+def print_costs(entries):
+    print("\nAtoms  Crystals  Jobs  Processor seconds: median    mean  largest  Peak GB")
+    for atoms in sorted({len(entry["structure"]["symbols"]) for entry in entries}):
+        costs = [entry["cost"] for entry in entries if len(entry["structure"]["symbols"]) == atoms]
+        jobs, seconds, memory = ([cost[key] for cost in costs] for key in ("jobs", "cpu_seconds", "peak_memory_bytes"))
+        times = f"{np.median(seconds):27.0f}{np.mean(seconds):8.0f}{max(seconds):9.0f}"
+        print(f"{atoms:5}{len(costs):10}{np.mean(jobs):6.1f}{times}{max(memory) / 1e9:9.1f}")
+
+
 def main(atlas):
     entries = list(read_atlas(atlas).values())
     done = [entry for entry in entries if "results" in entry]
@@ -34,13 +43,7 @@ def main(atlas):
             f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" "
         )
         print(f"median {np.median(found):.2%}, largest {found.max():.2%}")
-    for atoms in sorted({len(entry["structure"]["symbols"]) for entry in done}):
-        costs = [entry["cost"] for entry in done if len(entry["structure"]["symbols"]) == atoms]
-        seconds, jobs = ([cost[name] for cost in costs] for name in ("engine_seconds", "jobs"))
-        print(
-            f"{atoms} atoms: {np.mean(jobs):.1f} jobs; the engine takes a median {np.median(seconds):.0f} s,", end=" "
-        )
-        print(f"a mean {np.mean(seconds):.0f} s and at most {max(seconds):.0f} s")
+    print_costs([entry for entry in done if "cpu_seconds" in entry["cost"]])
 
 
 if __name__ == "__main__":
