@@ -99,10 +99,10 @@ def test_conjugate_gradients_bear_a_zero_source_and_refuse_a_nan():
     solver = ConjugateGradients(
         layout, [*copy(images, states), *add_projected(layout, images, kets, ones, states)], copy
     )
-    assert solver.improve(solution := 0 * sources, sources.copy(), 1e-10) == 3
+    assert solver.improve(solution := 0 * sources, sources.copy(), 1e-10, 50) == 3
     assert_allclose(solution + kets @ kets.conj().T @ solution, sources, atol=1e-10)
     with pytest.raises(NotConverged):
-        solver.improve(solution, np.nan * sources, 1e-10)
+        solver.improve(solution, np.nan * sources, 1e-10, 50)
 
 
 def test_the_cache_is_reused_mended_and_not_needed(tmp_path):

@@ -13,6 +13,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from aiida_longwave import compute
+from aiida_longwave.engine.bands import refinement
 from aiida_longwave.engine.response import first_order
 from aiida_longwave.engine.system.crystal import Crystal
 
@@ -48,6 +49,11 @@ def test_a_stall_in_single_precision_goes_on_in_double(monkeypatch):
     monkeypatch.setattr(first_order.FirstOrderStates, "update", noisy)
     monkeypatch.setattr(first_order, "_PATIENCE", 3)
     assert any("going on in double" in line for line in assert_agrees("si-small")[1])
+
+
+def test_a_newton_step_that_stalls_gives_way_to_the_eigensolver(monkeypatch):
+    monkeypatch.setattr(refinement, "_MOST_STEPS", 2)
+    assert_agrees("si-small")
 
 
 @pytest.mark.parametrize("case", ["gap-tm", "alp-pbe", "alp-core"])

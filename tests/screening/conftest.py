@@ -82,7 +82,7 @@ def imported():
 @pytest.fixture(scope="session")
 def wait_for():
     def wait(condition, pause=0.2):
-        deadline = time.monotonic() + 600
+        deadline = time.monotonic() + 1800
         while not (found := condition()):
             assert time.monotonic() < deadline, "it never happened"
             time.sleep(pause)

@@ -9,6 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
+from ..errors import NotConverged
 from ..kernels.hamiltonian import Hamiltonian
 from ..runtime.teams import Team
 from ..solvers.blocks import column_dots, overlaps, scale_columns
@@ -19,6 +20,7 @@ from .sternheimer import Sternheimer
 
 _LARGEST_RESIDUAL = 0.7  # over the gap at this k-point
 _BEST_GAIN = 0.01  # the share of the residual that a step with the rough operator may leave
+_MOST_STEPS = 100
 
 
 def newton_step(
@@ -41,11 +43,17 @@ def newton_step(
     empty = empty._replace(vectors=single[:, occupied:], energies=values[occupied:])
     scale, counts = largest + 1e-300, [states.shape[1]]
     source = (residuals / residuals.real.dtype.type(scale)).astype(rough.dtype)[..., None]
-    correction, applications = np.zeros_like(source), 0
+    correction, applications, stalled = np.zeros_like(source), 0, False
     if source.size:
         equation = Sternheimer(rough, single[:, :occupied], values[part], empty)
-        applications = equation.improve(correction, source, float(np.clip(accuracy / scale, _BEST_GAIN, 0.3)) / 3)
-    corrections, found = zip(*team.exchange((correction[..., 0], applications)), strict=True)
+        tolerance = float(np.clip(accuracy / scale, _BEST_GAIN, 0.3)) / 3
+        try:
+            applications = equation.improve(correction, source, tolerance, _MOST_STEPS)
+        except NotConverged:  # H mixes states that are far off into the residual, which can stall above the tolerance
+            stalled = True
+    corrections, found, stalls = zip(*team.exchange((correction[..., 0], applications, stalled)), strict=True)
+    if any(stalls):
+        return None
     states[:, :occupied] += scale * np.hstack(corrections).astype(exact.dtype)
     return Eigenpairs(values, _orthonormal(states), _BEST_GAIN * largest <= accuracy, sum([*counts, *found]))
 

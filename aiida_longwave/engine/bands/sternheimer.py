@@ -45,7 +45,7 @@ class Sternheimer:
         squares = residual.real**2 + residual.imag**2
         return self._damping().ravel() @ squares.reshape(-1, residual.shape[2])
 
-    def improve(self, solution: Array, residual: Array, tolerance: float) -> int:
+    def improve(self, solution: Array, residual: Array, tolerance: float, most_steps: int = 1000) -> int:
         """Iterates on a solution and its projected residual, in place. Returns the applications of H."""
         x, r = solution.reshape(len(solution), -1), residual.reshape(len(solution), -1)
         improve = partial(self._solver.improve, potential=self._hamiltonian.potential)
@@ -53,7 +53,7 @@ class Sternheimer:
 
         def solve(task: tuple[slice, Array]) -> int:
             part, numbers = task
-            steps = improve(x[:, part], r[:, part], tolerance, shifts=numbers)
+            steps = improve(x[:, part], r[:, part], tolerance, most_steps, shifts=numbers)
             return steps * x[:, part].shape[1]
 
         return sum(self._hamiltonian.spread(solve, list(zip(groups(x.shape[1], x.dtype), by_band, strict=True))))

@@ -11,7 +11,6 @@ from .bundles import Layout, clear
 from .loops import BUNDLE_BYTES, Bundle, Code, Integer, lanes
 from .programs import Place, Program, Scratch, Step, Steps
 
-_MOST_STEPS = 1000
 _FAR_AHEAD = 1e-4  # of the squared tolerance: such a state waits for the others, or it would gather rounding errors
 _NORM, _NEW_NORM, _CURVATURE, _FLOOR = range(4)  # the bundles of scalars
 _START, _STEP, _FINISH = range(3)
@@ -36,14 +35,14 @@ class ConjugateGradients:
             [*layout.scatter("x", solution), *layout.scatter("r", residual)],
         )
 
-    def improve(self, solution: Array, residual: Array, tolerance: float, **values: Array) -> int:
+    def improve(self, solution: Array, residual: Array, tolerance: float, most_steps: int, **values: Array) -> int:
         """In place, until the mean of r†Mr is below tolerance²/2. `values` are for the operators. Returns the steps."""
         scalars = np.zeros((4, 2 * lanes(self._layout.dtype)), self._layout.dtype.char.lower())
         scalars[_FLOOR] = _FAR_AHEAD * tolerance**2
         states = self._layout.columns("x", solution) | self._layout.columns("r", residual)
         run = self._program.bound(**states, **values, scalars=scalars)
         run(_START)
-        for step in range(_MOST_STEPS):
+        for step in range(most_steps):
             if (total := sum(scalars[_NORM, ::2].tolist())) <= solution.shape[1] * tolerance**2 / 2:
                 run(_FINISH)
                 return step
