@@ -2,6 +2,7 @@
 
     python workflows/published.py structures petretto2018.json FOLDER [--atoms 2] [--also mp-2657]
     python workflows/published.py compare petretto2018.json atlas
+    python workflows/published.py remesh petretto2018.json atlas --pseudo-dir FOLDER [NAME ...]
 
 The file is a list of records with `material_id`, `lattice_angstrom`, `symbols`, `reduced_positions`, `eps_electronic`,
 `born_charges` and `first_qpoint_frequencies_cm`.
@@ -15,11 +16,15 @@ import numpy as np
 from ase import Atoms
 from matplotlib.figure import Figure
 
+from aiida_longwave import compute
+from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.results.result_file import result_values
 from aiida_longwave.results.tables.charts import SOUND, as_svg
 
+COMPARED = ["dielectric", "born_charges", "phonon_frequencies"]
 QUANTITIES = ("ε", "Z* (e)", "Lowest optical phonon (cm⁻¹)")
 LARGE_DIFFERENCE = 0.03
+POINTS_TIMES_ATOMS = 1500  # of the published k-meshes
 FILE, FOLDER = click.Path(exists=True, dir_okay=False, path_type=Path), click.Path(file_okay=False, path_type=Path)
 
 
@@ -38,9 +43,22 @@ def pairs(entries, published):
     for entry in entries:
         if "results" in entry and (record := records.get(Path(entry["row"]["name"]).stem)):
             values = result_values(entry)
-            ours = invariants(*(values[name] for name in ("dielectric", "born_charges", "phonon_frequencies")))
+            ours = invariants(*(values[name] for name in COMPARED))
             theirs = invariants(record["eps_electronic"], record["born_charges"], record["first_qpoint_frequencies_cm"])
             yield entry["row"], list(zip(ours, theirs, strict=True))
+
+
+def difference(ours, theirs):
+    return abs(ours - theirs).max() / max(abs(theirs).max(), 1)
+
+
+def on_published_mesh(entry, pseudo_dir):
+    """The entry's ε, Z* and phonons at its own cutoff, on a mesh of the published density that is centred on Γ."""
+    crystal = Crystal(*(entry["structure"][key] for key in ("lattice", "symbols", "reduced_positions")))
+    lengths = np.linalg.norm(crystal.lattice, axis=1)
+    mesh = np.rint(np.cbrt(POINTS_TIMES_ATOMS / len(crystal.symbols) * lengths.prod()) / lengths).astype(int).tolist()
+    choices = {"ecut": entry["settings"]["ecut"], "kmesh": mesh, "kshifts": [(0, 0, 0)], "pseudo_dir": pseudo_dir}
+    return entry | compute(crystal, properties=COMPARED, provenance=False, **choices)
 
 
 def parity_plot(entries, published):
@@ -83,12 +101,31 @@ def compare(published, atlas):
 
     rows, found = zip(*pairs(read_atlas(atlas).values(), published), strict=True)
     for label, quantity in zip(QUANTITIES, zip(*found, strict=True), strict=True):
-        differences = np.array([abs(ours - theirs).max() / max(abs(theirs).max(), 1) for ours, theirs in quantity])
+        differences = np.array([difference(*pair) for pair in quantity])
         median, high = np.percentile(differences, [50, 95])
         print(f"{label}: median {median:.2%}, 95th percentile {high:.2%}, of {len(rows)} crystals")
-        for row, (ours, theirs), difference in zip(rows, quantity, differences, strict=True):
-            if difference > LARGE_DIFFERENCE:
-                print(f"  {row['name']:16}{row['formula']:8}{ours.max():9.3f}{theirs.max():9.3f}{difference:8.1%}")
+        for row, (ours, theirs), share in zip(rows, quantity, differences, strict=True):
+            if share > LARGE_DIFFERENCE:
+                print(f"  {row['name']:16}{row['formula']:8}{ours.max():9.3f}{theirs.max():9.3f}{share:8.1%}")
+
+
+@main.command()
+@click.argument("published", type=FILE)
+@click.argument("atlas", type=FOLDER)
+@click.argument("names", nargs=-1)
+@click.option("--pseudo-dir", required=True)
+def remesh(published, atlas, names, pseudo_dir):
+    """Repeats on the published mesh the named crystals, or else those that differ."""
+    from atlas import read_atlas
+
+    entries = read_atlas(atlas)
+    for row, converged in pairs(entries.values(), published):
+        if row["name"] in names if names else max(difference(*pair) for pair in converged) > LARGE_DIFFERENCE:
+            again = on_published_mesh(entries[row["name"]], pseudo_dir)
+            ((_, coarse),) = pairs([again], published)
+            print(row["name"], row["formula"], "in the atlas, on", again["settings"]["kmesh"], "and as published")
+            for label, (ours, theirs), (on_mesh, _) in zip(QUANTITIES, converged, coarse, strict=True):
+                print(f"  {label:30}{ours.max():9.3f}{on_mesh.max():9.3f}{theirs.max():9.3f}", flush=True)
 
 
 if __name__ == "__main__":
