@@ -54,7 +54,7 @@ def difference(ours, theirs):
 
 def on_published_mesh(entry, pseudo_dir):
     """The entry's ε, Z* and phonons at its own cutoff, on a mesh of the published density that is centred on Γ."""
-    crystal = Crystal(*(entry["structure"][key] for key in ("lattice", "symbols", "reduced_positions")))
+    crystal = Crystal(**entry["structure"])
     lengths = np.linalg.norm(crystal.lattice, axis=1)
     mesh = np.rint(np.cbrt(POINTS_TIMES_ATOMS / len(crystal.symbols) * lengths.prod()) / lengths).astype(int).tolist()
     choices = {"ecut": entry["settings"]["ecut"], "kmesh": mesh, "kshifts": [(0, 0, 0)], "pseudo_dir": pseudo_dir}
