@@ -14,11 +14,14 @@ from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.terms.electrostatics import hartree_potential
 
 
-@pytest.mark.parametrize(("symbols", "half_edge"), [(("Zn", "S"), 5.11), (("Ag", "Cl"), 5.3)])
-def test_tight_shells_against_dense_diagonalization(symbols, half_edge):
+@pytest.mark.parametrize(
+    ("symbols", "half_edge", "ecut"), [(("Zn", "S"), 5.11, 14), (("Ag", "Cl"), 5.3, 14), (("Cu", "I"), 5.7, 22)]
+)
+def test_tight_shells_against_dense_diagonalization(symbols, half_edge, ecut):
+    """At one of CuI's points the block solve skips a d state, which only the search after it finds."""
     crystal = Crystal(half_edge * (1 - np.eye(3)), symbols, [[0, 0, 0], [0.25, 0.25, 0.25]])
     pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in symbols}
-    model = Model(crystal, pseudos, Settings("lda-pw92", 14, (2, 2, 2)))
+    model = Model(crystal, pseudos, Settings("lda-pw92", ecut, (2, 2, 2)))
     density = model.atoms.valence.total().values
     screening = hartree_potential(model.sphere, density).values + model.exchange_correlation(density, 1).potential
     local = LocalPotential(model.basis.box, model.sphere, model.atoms.local.total().values + screening, np.complex64)

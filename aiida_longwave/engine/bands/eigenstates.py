@@ -1,15 +1,15 @@
 """The lowest states of a Hamiltonian."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from ..arrays import Array
 from ..kernels.hamiltonian import Hamiltonian
 from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
-from ..solvers.davidson import Eigenpairs, lowest_eigenpairs
+from ..solvers.davidson import Eigenpairs, Precondition, lowest_besides, lowest_eigenpairs
 
 _ROUGH_ACCURACY = 0.04
+_SEARCH_ACCURACY = 0.05  # residual norm at which the search for a skipped state gives up
+_SKIPPED_BELOW = 2e-3  # Ha under the first empty level
 
 
 def bands_with_spare(occupied: int) -> int:
@@ -31,17 +31,36 @@ def solve_bands(
     `operator` is another way to apply the same Hamiltonian. The lowest `rough` bands only make way for the others.
     """
     count = bands_with_spare(occupied)
-    guess = first_guess(hamiltonian, count) if guess is None else guess.astype(hamiltonian.dtype)
-    if guess.shape[1] < count:
-        guess = np.hstack([guess, _noise(hamiltonian, count - guess.shape[1], 1).astype(guess.dtype)])
     tolerances = np.full(count, np.inf)
     tolerances[:occupied], tolerances[occupied] = tolerance, spare_tolerance
     tolerances[: max(rough, 0)] = max(tolerance, _ROUGH_ACCURACY)
     tolerances[occupied + 1 :] = max(0.1, spare_tolerance)
-    return lowest_eigenpairs(operator or hamiltonian, preconditioner(hamiltonian), guess, tolerances)
+    operator, precondition = operator or hamiltonian, preconditioner(hamiltonian)
+    if guess is None:
+        return _solve_skipping_none(operator, precondition, first_guess(hamiltonian, count), tolerances, occupied)
+    guess = guess.astype(hamiltonian.dtype)
+    if guess.shape[1] < count:
+        guess = np.hstack([guess, _noise(hamiltonian, count - guess.shape[1], 1).astype(guess.dtype)])
+    return lowest_eigenpairs(operator, precondition, guess, tolerances)
 
 
-def preconditioner(hamiltonian: Hamiltonian) -> Callable[[Array, Array], Array]:
+def _solve_skipping_none(
+    operator: Operator, precondition: Precondition, guess: Array, tolerances: Array, occupied: int
+) -> Eigenpairs:
+    """A block solve improves only its lowest vectors, so it can skip a tight d or f state whose guess lay above them."""
+    pairs = lowest_eigenpairs(operator, precondition, guess, tolerances)
+    applications = pairs.applications
+    for seed in range(len(tolerances)):
+        other = lowest_besides(pairs, operator, precondition, guess, _SEARCH_ACCURACY, seed)
+        applications += other.applications
+        if other.values[0] > pairs.values[occupied] - _SKIPPED_BELOW:
+            break
+        pairs = lowest_eigenpairs(operator, precondition, np.hstack([pairs.vectors, other.vectors]), tolerances)
+        applications += pairs.applications
+    return pairs._replace(applications=applications)
+
+
+def preconditioner(hamiltonian: Hamiltonian) -> Precondition:
     """Of residuals, given the states that they belong to."""
     kinetic = hamiltonian.kinetic[:, None]
 

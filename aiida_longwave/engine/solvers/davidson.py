@@ -10,6 +10,8 @@ from .blocks import Operator, column_dots, overlaps, scale_columns
 
 _BLOCKS_KEPT = 4  # the search space restarts when it is this many times the number of vectors
 
+Precondition = Callable[[Array, Array], Array]
+
 
 class Eigenpairs(NamedTuple):
     values: Array
@@ -20,7 +22,7 @@ class Eigenpairs(NamedTuple):
 
 def lowest_eigenpairs(
     operator: Operator,
-    precondition: Callable[[Array, Array], Array],
+    precondition: Precondition,
     guess: Array,
     tolerances: Array,
     most_steps: int = 100,
@@ -57,6 +59,21 @@ def lowest_eigenpairs(
         for _ in range(2):
             new = _orthonormal(new - space[:used].T @ overlaps(space[:used].T, new))
     return Eigenpairs(values[:count], vectors, False, applications)
+
+
+def lowest_besides(
+    found: Eigenpairs, operator: Operator, precondition: Precondition, guess: Array, tolerance: float, seed: int
+) -> Eigenpairs:
+    """The lowest eigenpair that is not among those found, from random mixtures of the columns of `guess`."""
+    lifts = (found.values[-1] + 1 - found.values).astype(guess.real.dtype)[:, None]
+
+    def lifted(vectors: Array) -> Array:
+        return operator(vectors) + found.vectors @ (lifts * overlaps(found.vectors, vectors))
+
+    tolerances = np.array([tolerance, np.inf, np.inf])  # the idle vectors make room for a longer memory
+    mixtures = np.random.default_rng(seed).standard_normal((guess.shape[1], 2 * len(tolerances))).view(complex)
+    pairs = lowest_eigenpairs(lifted, precondition, guess @ mixtures.astype(guess.dtype), tolerances)
+    return pairs._replace(values=pairs.values[:1], vectors=pairs.vectors[:, :1])
 
 
 def _orthonormal(vectors: Array) -> Array:
