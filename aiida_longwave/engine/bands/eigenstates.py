@@ -47,7 +47,7 @@ def solve_bands(
 def _solve_skipping_none(
     operator: Operator, precondition: Precondition, guess: Array, tolerances: Array, occupied: int
 ) -> Eigenpairs:
-    """A block solve improves only its lowest vectors, so it can skip a tight d or f state whose guess lay above them."""
+    """A block solve improves only its lowest vectors, so it can skip a tight state whose guess lay above them."""
     pairs = lowest_eigenpairs(operator, precondition, guess, tolerances)
     applications = pairs.applications
     for seed in range(len(tolerances)):
