@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from aiida_longwave.engine import model as model_module
+from aiida_longwave.engine.bands import edges
 from aiida_longwave.engine.errors import NoGap
 from aiida_longwave.engine.execution.pipeline import launch
 from aiida_longwave.engine.kernels import basis as basis_module
@@ -115,3 +116,20 @@ def test_bands_that_touch_away_from_every_sample_are_found():
     )
     with pytest.raises(NoGap, match="touch|overlap"):
         run(silicene, builtin("Si"), Settings("lda-pw92", 4, (4, 4, 1)))
+
+
+def test_a_valley_that_the_samples_miss_is_found_from_the_other_edge(monkeypatch):
+    """Both edges of zincblende HfC lie near W, where the two bands nearly cross."""
+    crystal = Crystal(4.72 * (1 - np.eye(3)), ("Hf", "C"), [[0, 0, 0], [0.25, 0.25, 0.25]])
+    job = crystal, builtin("Hf", "C"), Settings("lda-pw92", 22, (2, 2, 2), [[0.5] * 3])
+    expected = run(*job)[2].diagnostics["gap"]
+    best_samples = edges._starts
+
+    def conduction_from_gamma(model, points, energies, bound):
+        is_valence = energies.max() < 0
+        return best_samples(model, points, energies, bound) if is_valence else [np.linalg.norm(points, axis=1).argmin()]
+
+    monkeypatch.setattr(edges, "_starts", conduction_from_gamma)
+    assert run(*job)[2].diagnostics["gap"] == pytest.approx(expected, abs=2e-4)
+    monkeypatch.setattr(edges, "_CLEARLY_BETTER", np.inf)
+    assert run(*job)[2].diagnostics["gap"] > expected + 0.01

@@ -1,6 +1,7 @@
 """The top of the valence bands and the bottom of the conduction bands, anywhere in the zone."""
 
 from collections.abc import Mapping
+from functools import partial
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from .valley import EDGES, Guess, Valley
 _MOST_VALLEYS = 3
 _CLOSE_BANDS = 4  # below the gap, which a sample converges
 _RIVAL_ENERGY = 0.02  # Ha; a sample this close to the best one may lie in a deeper valley
+_CLEARLY_BETTER = 2e-3  # Ha; more than the error of a roughly solved band
 _SAME_VALLEY = 0.17  # 1/bohr
 _NEIGHBOURS = np.array(list(product((0, -1, 1), repeat=3)))
 
@@ -32,6 +34,17 @@ class BandEdges(NamedTuple):
     points: Array
     guesses: list[Guess]
     applications: int
+
+
+class _End(NamedTuple):
+    """Of a descent. Valence energies have their sign turned, so that lower is better on either side."""
+
+    side: int
+    energy: float
+    sample: int
+    k: Array
+    guess: Guess
+    opposite: float = np.inf  # the energy of the other side's band here
 
 
 def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = None) -> BandEdges:
@@ -64,13 +77,9 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
 
     def descend(task: tuple[int, int]) -> Sums:
         side, index = task
-        valley = Valley(context, potential, EDGES[side], bound, EDGE_ACCURACY)
         states, waves = (context.data.states, model.basis[index]) if index < known else (probed, basis[index - known])
-        guess = Guess(states["bands", index], waves.miller)
-        to_beat = np.inf if index == starts[side][0] else signed[:, side].min()
-        end = valley.descend(valley.centred_at(points[index], guess), to_beat)
-        found = side, valley.sign * float(end.energies[valley.band]), index, end.waves.k, end.guess
-        return {"ends": [found], "applications": valley.applications}
+        start = _End(side, signed[index, side], index, points[index], Guess(states["bands", index], waves.miller))
+        return _descend(context, potential, start, np.inf if index == starts[side][0] else signed[:, side].min())
 
     def is_mine(side: int, index: int) -> bool:
         """The rank that has the states goes on from them."""
@@ -80,9 +89,30 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
 
     ends = runtime.each(descend, [(side, index) for side in (0, 1) for index in starts[side] if is_mine(side, index)])
     probed.clear()
-    top, bottom = (min(end for end in ends["ends"] if end[0] == side) for side in (0, 1))
-    applications = sampled["applications"] + ends["applications"]
-    return BandEdges(np.array([-top[1], bottom[1]]), np.array([top[3], bottom[3]]), [top[4], bottom[4]], applications)
+    best = [min(end for end in ends["ends"] if end.side == side) for side in (0, 1)]
+    (top, bottom), applications = _try_each_others_place(context, potential, best)
+    applications += sampled["applications"] + ends["applications"]
+    energies = np.array([-top.energy, bottom.energy])
+    return BandEdges(energies, np.array([top.k, bottom.k]), [top.guess, bottom.guess], applications)
+
+
+def _descend(context: Context, potential: Array, start: _End, to_beat: float) -> Sums:
+    valley = Valley(context, potential, EDGES[start.side], Vacuum.of(context.model.crystal).bound, EDGE_ACCURACY)
+    point = valley.descend(valley.centred_at(start.k, start.guess), to_beat)
+    signed = (point.energies[context.model.bands - 1 :][:2] * [-1, 1]).tolist()
+    end = _End(start.side, signed[start.side], start.sample, point.waves.k, point.guess, signed[1 - start.side])
+    return {"ends": [end], "applications": valley.applications}
+
+
+def _try_each_others_place(context: Context, potential: Array, best: list[_End]) -> tuple[list[_End], int]:
+    """Where two bands cross or nearly do, both have a narrow valley, and the samples may have led into only one."""
+    for side, (mine, other) in enumerate([best, best[::-1]]):
+        if other.opposite < mine.energy - _CLEARLY_BETTER:
+            descend = partial(_descend, context, potential, to_beat=np.inf)
+            found = context.runtime.each(descend, [] if context.runtime.rank else [other._replace(side=side)])
+            (end,) = found["ends"]
+            return [end if edge is mine and end.energy < mine.energy else edge for edge in best], found["applications"]
+    return best, 0
 
 
 def keep_edges(edges: BandEdges, arrays: dict[str, Any]) -> None:
