@@ -10,6 +10,7 @@ from ..solvers.davidson import Eigenpairs, Precondition, lowest_besides, lowest_
 _ROUGH_ACCURACY = 0.04
 _SEARCH_ACCURACY = 0.05  # residual norm at which the search for a skipped state gives up
 _SKIPPED_BELOW = 2e-3  # Ha under the first empty level
+_ERROR_PER_SQUARE = 10  # 1/Ha; of an energy, over the square of its state's residual norm
 
 
 def bands_with_spare(occupied: int) -> int:
@@ -51,9 +52,11 @@ def _solve_skipping_none(
     pairs = lowest_eigenpairs(operator, precondition, guess, tolerances)
     applications = pairs.applications
     for seed in range(len(tolerances)):
+        top, bottom = pairs.values[occupied - 1 : occupied + 1]
+        lowest_empty = max(top, bottom - _ERROR_PER_SQUARE * tolerances[occupied] ** 2)
         other = lowest_besides(pairs, operator, precondition, guess, _SEARCH_ACCURACY, seed)
         applications += other.applications
-        if other.values[0] > pairs.values[occupied] - _SKIPPED_BELOW:
+        if other.values[0] > lowest_empty - _SKIPPED_BELOW:
             break
         pairs = lowest_eigenpairs(operator, precondition, np.hstack([pairs.vectors, other.vectors]), tolerances)
         applications += pairs.applications
