@@ -53,11 +53,15 @@ def difference(ours, theirs):
 
 
 def on_published_mesh(entry, pseudo_dir):
-    """The entry's ε, Z* and phonons at its own cutoff, on a mesh of the published density that is centred on Γ."""
+    """The entry's ε, Z* and phonons at its own cutoff, on a mesh of the published density.
+
+    The mesh is shifted by half a step if the cell's axes are perpendicular, and is centred on Γ otherwise.
+    """
     crystal = Crystal(**entry["structure"])
     lengths = np.linalg.norm(crystal.lattice, axis=1)
     mesh = np.rint(np.cbrt(POINTS_TIMES_ATOMS / len(crystal.symbols) * lengths.prod()) / lengths).astype(int).tolist()
-    choices = {"ecut": entry["settings"]["ecut"], "kmesh": mesh, "kshifts": [(0, 0, 0)], "pseudo_dir": pseudo_dir}
+    shift = [0.5 * np.allclose(crystal.lattice @ crystal.lattice.T, np.diag(lengths**2), atol=1e-3)] * 3
+    choices = {"ecut": entry["settings"]["ecut"], "kmesh": mesh, "kshifts": [shift], "pseudo_dir": pseudo_dir}
     return entry | compute(crystal, properties=COMPARED, provenance=False, **choices)
 
 
