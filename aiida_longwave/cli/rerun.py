@@ -29,7 +29,8 @@ HOW = ("threads", "clean", "profile", "code", "options")
 def command(run: str, tolerance: float, choices: Choices, json_path: Path | None) -> None:
     """Compute a stored result again from its stored inputs alone, reusing nothing, and report the difference.
 
-    PK is the PK or UUID of the workflow. Exit status 1 means that the results differ.
+    PK is the PK or UUID of the workflow. Exit status 1 means that the results differ. Here --threads is by default
+    the number of cores that the stored run used.
     """
     from ..launch.rerun import rerun
     from ..results.result_file import write_result

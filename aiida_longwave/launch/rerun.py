@@ -10,11 +10,13 @@ from aiida.plugins import WorkflowFactory
 from ..analysis.convergence import scale_of
 from ..calculations.results import WORKFLOWS, result_from_node
 from ..engine.errors import InputError
+from ..engine.runtime.runtime import usable_cores
 from ..inputs.choices import Choices
 from ..inputs.stored import find_node
 from ..results.result_file import result_values
 from ..workflows.base import job_options
 from .foreground import raise_if_failed, run_in_foreground
+from .jobs import runs_here
 from .profile import find_code
 
 DEFAULT_TOLERANCE = 1e-4
@@ -37,6 +39,8 @@ def rerun(
 
     workchain: Any = WorkflowFactory(stored.process_type.partition(":")[2])
     builder, code = workchain.get_builder(), find_code(choices.code)
+    if choices.threads is None and runs_here(code.computer) and not choices.options.get("withmpi", code.with_mpi):
+        choices = replace(choices, threads=cores_used(before))
     builder.update(stored.base.links.get_incoming(orm.Data).nested())
     builder.code, builder.options = code, orm.Dict(job_options(code, choices))
     builder.disable_cache, builder.clean_workdir = orm.Bool(True), orm.Bool(choices.clean)
@@ -49,6 +53,13 @@ def rerun(
         raise_if_failed(node)
     after = result_from_node(node)
     return after | {"rerun": compare_results(before, after, tolerance)}
+
+
+def cores_used(result: dict[str, Any]) -> int | None:
+    """As far as this machine has them. Other cores round sums differently, and the solvers then stop elsewhere."""
+    stages = result["diagnostics"].get("stages", {}).values()
+    counts = [stage["ranks"] * stage["threads"] for stage in stages if {"ranks", "threads"} <= set(stage)]
+    return min(max(counts), usable_cores()) if counts else None
 
 
 def compare_results(before: dict[str, Any], after: dict[str, Any], tolerance: float) -> dict[str, Any]:

@@ -7,7 +7,8 @@ import re
 from aiida import orm
 
 from aiida_longwave.calculations.results import result_from_node
-from aiida_longwave.launch.rerun import compare_results
+from aiida_longwave.engine.runtime.runtime import usable_cores
+from aiida_longwave.launch.rerun import compare_results, cores_used
 
 
 def test_an_imported_result_gives_the_same_row(silicon_run, table, imported, tmp_path):
@@ -45,9 +46,16 @@ def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, c
     again = orm.load_node(re.search(r"Rerun: +(\S+)", same.stdout)[1])
     (job,) = (node for node in again.called_descendants if isinstance(node, orm.CalcJobNode))
     assert not job.base.caching.is_created_from_cache
+    assert job.get_option("threads") == tiny["threads"]
     other = cli("rerun", forged.pk)
     assert other.returncode == 1 and re.search("total_energy.*DIFFERS", other.stdout)
     assert cli("rerun", stored, "--ecut", 9).returncode == 2
+
+
+def test_a_rerun_takes_no_more_cores_than_the_machine_has():
+    on_a_cluster = {"ground_state": {"ranks": 1, "threads": 1}, "response": {"ranks": 512, "threads": 8}}
+    assert cores_used({"diagnostics": {"stages": on_a_cluster}}) == usable_cores()
+    assert cores_used({"diagnostics": {"stages": {"response": {"iterations": 9}}}}) is None
 
 
 def test_a_missing_tensor_is_a_difference(silicon_run):
