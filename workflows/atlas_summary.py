@@ -1,8 +1,11 @@
 """The figures of docs/atlas.md.
 
-python workflows/atlas_summary.py [ATLAS]
+python workflows/atlas_summary.py [ATLAS [petretto2018.json]]
+
+With the published file, it also estimates the cost of all its crystals.
 """
 
+import json
 import sys
 from collections import Counter
 from pathlib import Path
@@ -13,6 +16,7 @@ from atlas import read_atlas
 LARGEST = ("largest_quadrupole", "phi_L_valence", "phi_L_conduction")
 SUM_RULES = ("martin", "elastic")
 SHOWN = 5
+WELL_SAMPLED_ATOMS = 3  # the atlas has dozens of crystals of each size up to this one
 
 
 def print_costs(entries):
@@ -24,7 +28,20 @@ def print_costs(entries):
         print(f"{atoms:5}{len(costs):10}{np.mean(jobs):6.1f}{times}{max(memory) / 1e9:9.1f}")
 
 
-def main(atlas):
+def print_estimate(entries, published):
+    """Small cells at their measured mean. Larger ones as the square of their atoms, from those measured."""
+    sizes = np.array([len(record["symbols"]) for record in json.loads(published.read_text())])
+    atoms = np.array([len(entry["structure"]["symbols"]) for entry in entries])
+    hours = np.array([entry["cost"]["cpu_seconds"] for entry in entries]) / 3600
+    small = sum(hours[atoms == size].mean() for size in sizes[sizes <= WELL_SAMPLED_ATOMS])
+    rates = (hours / atoms**2)[atoms > WELL_SAMPLED_ATOMS]
+    squares = (sizes[sizes > WELL_SAMPLED_ATOMS] ** 2).sum()
+    print(f"\nCore-hours for all {len(sizes)}, from the {len(rates)} larger crystals:")
+    for name, pick in (("cheapest", np.min), ("median", np.median), ("mean", np.mean), ("dearest", np.max)):
+        print(f"  at the {name} rate {small + pick(rates) * squares:.0f}")
+
+
+def main(atlas=Path("atlas"), published=None):
     entries = list(read_atlas(atlas).values())
     done = [entry for entry in entries if "results" in entry]
     print(f"{len(done)} of {len(entries)} crystals have a result")
@@ -43,8 +60,11 @@ def main(atlas):
             f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" "
         )
         print(f"median {np.median(found):.2%}, largest {found.max():.2%}")
-    print_costs([entry for entry in done if "cpu_seconds" in entry["cost"]])
+    timed = [entry for entry in done if "cpu_seconds" in entry["cost"]]
+    print_costs(timed)
+    if published:
+        print_estimate(timed, published)
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1] if sys.argv[1:] else "atlas"))
+    main(*map(Path, sys.argv[1:]))
