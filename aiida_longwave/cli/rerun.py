@@ -54,13 +54,14 @@ for option in command.params:
 def render_comparison(result: dict[str, Any]) -> str:
     comparison, versions = result["rerun"], result["diagnostics"]["versions"]
     lines = [f"Stored: {comparison['of']}", f"Rerun:  {result['provenance']['uuid']}", ""]
-    lines.append(f"{'':32}{'difference':>12}{'relative':>12}")
+    width = max(map(len, comparison["differences"]), default=0)
+    lines.append(f"{'':{width}}{'difference':>12}{'relative':>12}")
     for name, found in comparison["differences"].items():
         if found is None:
-            lines.append(f"{name:32}{'missing':>12}")
+            lines.append(f"{name:{width}}{'missing':>12}")
         else:
             mark = "  DIFFERS" if found["relative"] > comparison["tolerance"] else ""
-            lines.append(f"{name:32}{found['absolute']:12.1e}{found['relative']:12.1e}{mark}")
+            lines.append(f"{name:{width}}{found['absolute']:12.1e}{found['relative']:12.1e}{mark}")
     stored = comparison["stored_versions"]
     changed = [
         f"{name} {stored.get(name)} -> {now}" for name, now in sorted(versions.items()) if stored.get(name) != now

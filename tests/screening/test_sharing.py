@@ -40,6 +40,8 @@ def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, c
 
     same = cli("rerun", stored, "--json", tmp_path / "again.json")
     assert same.returncode == 0 and "Reproduced" in same.stdout, same.stderr
+    table = same.stdout.split("\n\n")[1].splitlines()
+    assert len(table) > 1 and len(set(map(len, table))) == 1
     written = json.loads((tmp_path / "again.json").read_text())
     assert written["rerun"]["of"] == stored != written["provenance"]["uuid"]
     assert {"aiida_longwave", "numerics", "numpy"} <= set(written["rerun"]["stored_versions"])
