@@ -3,6 +3,7 @@
     python workflows/published.py structures petretto2018.json FOLDER [--atoms 2] [--also mp-2657]
     python workflows/published.py compare petretto2018.json atlas
     python workflows/published.py remesh petretto2018.json atlas --pseudo-dir FOLDER [NAME ...]
+    python workflows/published.py split petretto2018.json atlas NAME ...
 
 The file is a list of records with `material_id`, `lattice_angstrom`, `symbols`, `reduced_positions`, `eps_electronic`,
 `born_charges` and `first_qpoint_frequencies_cm`.
@@ -17,6 +18,9 @@ from ase import Atoms
 from matplotlib.figure import Figure
 
 from aiida_longwave import compute
+from aiida_longwave.analysis.masses import atomic_masses
+from aiida_longwave.analysis.relaxed_ion import RelaxedIons, neutral_charges
+from aiida_longwave.analysis.units import HARTREE_IN_INVERSE_CM
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.results.result_file import result_values
 from aiida_longwave.results.tables.charts import SOUND, as_svg
@@ -55,14 +59,25 @@ def difference(ours, theirs):
 def on_published_mesh(entry, pseudo_dir):
     """The entry's ε, Z* and phonons at its own cutoff, on a mesh of the published density.
 
-    The mesh is shifted by half a step if the cell's axes are perpendicular, and is centred on Γ otherwise.
+    The mesh is shifted by half a step along each axis that is perpendicular to the other two.
     """
     crystal = Crystal(**entry["structure"])
     lengths = np.linalg.norm(crystal.lattice, axis=1)
     mesh = np.rint(np.cbrt(POINTS_TIMES_ATOMS / len(crystal.symbols) * lengths.prod()) / lengths).astype(int).tolist()
-    shift = [0.5 * np.allclose(crystal.lattice @ crystal.lattice.T, np.diag(lengths**2), atol=1e-3)] * 3
+    shift = (0.5 * np.isclose(crystal.lattice @ crystal.lattice.T, np.diag(lengths**2), atol=1e-3).all(axis=1)).tolist()
     choices = {"ecut": entry["settings"]["ecut"], "kmesh": mesh, "kshifts": [shift], "pseudo_dir": pseudo_dir}
     return entry | compute(crystal, properties=COMPARED, provenance=False, **choices)
+
+
+def split_frequencies(entry):
+    """The modes at Γ with the macroscopic field of a wave along the first reciprocal vector."""
+    crystal, values = Crystal(**entry["structure"]), result_values(entry)
+    direction, masses = crystal.reciprocal[0], atomic_masses(crystal.symbols)
+    charges = neutral_charges(values["born_charges"]) @ direction
+    stiffening = 4 * np.pi / (crystal.volume * direction @ values["dielectric"] @ direction)
+    constants = values["force_constants"] + stiffening * np.multiply.outer(charges, charges)
+    ions = RelaxedIons({"force_constants": constants}, crystal.volume, np.array([masses[s] for s in crystal.symbols]))
+    return ions.phonon_frequencies() * HARTREE_IN_INVERSE_CM
 
 
 def parity_plot(entries, published):
@@ -130,6 +145,23 @@ def remesh(published, atlas, names, pseudo_dir):
             print(row["name"], row["formula"], "in the atlas, on", again["settings"]["kmesh"], "and as published")
             for label, (ours, theirs), (on_mesh, _) in zip(QUANTITIES, converged, coarse, strict=True):
                 print(f"  {label:30}{ours.max():9.3f}{on_mesh.max():9.3f}{theirs.max():9.3f}", flush=True)
+
+
+@main.command()
+@click.argument("published", type=FILE)
+@click.argument("atlas", type=FOLDER)
+@click.argument("names", nargs=-1)
+def split(published, atlas, names):
+    """The named crystals' optical modes with an LO-TO splitting, as the published ones have."""
+    from atlas import read_atlas
+
+    entries = read_atlas(atlas)
+    records = {record["material_id"]: record for record in json.loads(published.read_text())}
+    for name in names:
+        theirs = records[Path(name).stem]["first_qpoint_frequencies_cm"]
+        print(name, entries[name]["row"]["formula"], "here and as published")
+        for frequencies in (split_frequencies(entries[name]), theirs):
+            print("".join(f"{frequency:9.1f}" for frequency in frequencies[3:]))
 
 
 if __name__ == "__main__":
