@@ -124,12 +124,15 @@ class ScreenDispatcher(Process):
         )
 
     def start_what_fits(self, group: orm.Group, queue: list[Member], active: list[dict[str, Any]]) -> list[int]:
-        """In order, so that small crystals cannot keep a large one waiting for ever. All groups share a machine."""
+        """The smallest shares first, since cores stand idle while the machine empties for a large one.
+
+        Equal shares keep their order. All groups share a machine.
+        """
         taken: Counter[str] = Counter()
         for record in active:
             taken[record["machine"]] += record["share"]
         started, full = list[int](), set[str]()
-        for ticket in queue:
+        for ticket in sorted(queue, key=lambda ticket: ticket.record["share"]):
             machine, share = ticket.record["machine"], ticket.record["share"]
             if machine in full or taken[machine] + share > 1 + 1e-9:
                 full.add(machine)

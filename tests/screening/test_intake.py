@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import replace
+from types import SimpleNamespace
 
 import pytest
 from aiida import orm
@@ -15,8 +16,9 @@ from aiida_longwave.inputs.job import prepare_job
 from aiida_longwave.inputs.structures.nodes import to_structure
 from aiida_longwave.screening import budget
 from aiida_longwave.screening.budget import Budget
+from aiida_longwave.screening.dispatcher import ScreenDispatcher
 from aiida_longwave.screening.intake import Intake, Request
-from aiida_longwave.screening.members import find_group, inputs_of, members_of
+from aiida_longwave.screening.members import QUEUED, Member, find_group, inputs_of, members_of
 from aiida_longwave.screening.screen import screen
 from aiida_longwave.screening.sources import list_sources
 
@@ -66,6 +68,18 @@ def test_the_memory_of_two_places_brings_their_cores(take, tiny, silicon, monkey
     memory = 2 * Budget("local", 2, 1, 1, None).needs(job, job.settings).in_memory
     (member,) = take([silicon], choices, concurrent=2, memory=memory)
     assert (member.record["share"], inputs_of(orm.load_node(member.pk))["options"]["threads"]) == (1, expected)
+
+
+@pytest.mark.parametrize(
+    ("running", "queued", "started"),
+    [([1 / 3], [1, 1 / 3, 1 / 3, 1 / 3], [2, 3]), ([1 / 3], [1], []), ([], [1, 1], [1]), ([], [2 / 3, 1 / 3], [2, 1])],
+)
+def test_a_crystal_that_needs_the_whole_machine_holds_up_no_smaller_one(running, queued, started):
+    active, waiting = ([{"machine": "local", "share": share} for share in shares] for shares in (running, queued))
+    queue = [Member(pk, str(pk), QUEUED, record) for pk, record in enumerate(waiting, 1)]
+    inputs = SimpleNamespace(most_active=SimpleNamespace(value=48))
+    dispatcher = SimpleNamespace(inputs=inputs, start=lambda _, ticket: ticket.pk)
+    assert ScreenDispatcher.start_what_fits(dispatcher, None, queue, active) == started
 
 
 def test_a_crystal_is_known_by_its_name_content_and_settings(take, write_silicon, tmp_path):
