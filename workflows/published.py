@@ -125,7 +125,8 @@ def compare(published, atlas):
         print(f"{label}: median {median:.2%}, 95th percentile {high:.2%}, of {len(rows)} crystals")
         for row, (ours, theirs), share in zip(rows, quantity, differences, strict=True):
             if share > LARGE_DIFFERENCE:
-                print(f"  {row['name']:16}{row['formula']:8}{ours.max():9.3f}{theirs.max():9.3f}{share:8.1%}")
+                worst = abs(ours - theirs).argmax()
+                print(f"  {row['name']:16}{row['formula']:8}{ours[worst]:9.3f}{theirs[worst]:9.3f}{share:8.1%}")
 
 
 @main.command()
@@ -144,7 +145,8 @@ def remesh(published, atlas, names, pseudo_dir):
             ((_, coarse),) = pairs([again], published)
             print(row["name"], row["formula"], "in the atlas, on", again["settings"]["kmesh"], "and as published")
             for label, (ours, theirs), (on_mesh, _) in zip(QUANTITIES, converged, coarse, strict=True):
-                print(f"  {label:30}{ours.max():9.3f}{on_mesh.max():9.3f}{theirs.max():9.3f}", flush=True)
+                worst = abs(ours - theirs).argmax()
+                print(f"  {label:30}{ours[worst]:9.3f}{on_mesh[worst]:9.3f}{theirs[worst]:9.3f}", flush=True)
 
 
 @main.command()
