@@ -5,13 +5,13 @@ python workflows/atlas_summary.py [ATLAS [petretto2018.json]]
 With the published file, it also estimates the cost of all its crystals.
 """
 
-import json
 import sys
 from collections import Counter
 from pathlib import Path
 
 import numpy as np
 from atlas import read_atlas
+from published import read_records
 
 LARGEST = ("largest_quadrupole", "phi_L_valence", "phi_L_conduction")
 SUM_RULES = ("martin", "elastic")
@@ -30,7 +30,7 @@ def print_costs(entries):
 
 def print_estimate(entries, published):
     """Small cells at their measured mean. Larger ones as the square of their atoms, from those measured."""
-    sizes = np.array([len(record["symbols"]) for record in json.loads(published.read_text())])
+    sizes = np.array([len(record["symbols"]) for record in read_records(published).values()])
     atoms = np.array([len(entry["structure"]["symbols"]) for entry in entries])
     hours = np.array([entry["cost"]["cpu_seconds"] for entry in entries]) / 3600
     small = sum(hours[atoms == size].mean() for size in sizes[sizes <= WELL_SAMPLED_ATOMS])

@@ -18,8 +18,7 @@ from ase import Atoms
 from matplotlib.figure import Figure
 
 from aiida_longwave import compute
-from aiida_longwave.analysis.masses import atomic_masses
-from aiida_longwave.analysis.relaxed_ion import RelaxedIons, neutral_charges
+from aiida_longwave.analysis.relaxed_ion import RelaxedIons, frequencies_with_field
 from aiida_longwave.analysis.units import HARTREE_IN_INVERSE_CM
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.results.result_file import result_values
@@ -30,6 +29,10 @@ QUANTITIES = ("ε", "Z* (e)", "Lowest optical phonon (cm⁻¹)")
 LARGE_DIFFERENCE = 0.03
 POINTS_TIMES_ATOMS = 1500  # of the published k-meshes
 FILE, FOLDER = click.Path(exists=True, dir_okay=False, path_type=Path), click.Path(file_okay=False, path_type=Path)
+
+
+def read_records(published):
+    return {record["material_id"]: record for record in json.loads(published.read_text())}
 
 
 def invariants(dielectric, charges, frequencies):
@@ -43,7 +46,7 @@ def invariants(dielectric, charges, frequencies):
 
 def pairs(entries, published):
     """For each crystal that was published: its row, and for each quantity our values and theirs."""
-    records = {record["material_id"]: record for record in json.loads(published.read_text())}
+    records = read_records(published)
     for entry in entries:
         if "results" in entry and (record := records.get(Path(entry["row"]["name"]).stem)):
             values = result_values(entry)
@@ -71,13 +74,10 @@ def on_published_mesh(entry, pseudo_dir):
 
 def split_frequencies(entry):
     """The modes at Γ with the macroscopic field of a wave along the first reciprocal vector."""
-    crystal, values = Crystal(**entry["structure"]), result_values(entry)
-    direction, masses = crystal.reciprocal[0], atomic_masses(crystal.symbols)
-    charges = neutral_charges(values["born_charges"]) @ direction
-    stiffening = 4 * np.pi / (crystal.volume * direction @ values["dielectric"] @ direction)
-    constants = values["force_constants"] + stiffening * np.multiply.outer(charges, charges)
-    ions = RelaxedIons({"force_constants": constants}, crystal.volume, np.array([masses[s] for s in crystal.symbols]))
-    return ions.phonon_frequencies() * HARTREE_IN_INVERSE_CM
+    crystal = Crystal(**entry["structure"])
+    masses = np.array([entry["masses"][symbol] for symbol in crystal.symbols])
+    ions = RelaxedIons(result_values(entry), crystal.volume, masses)
+    return frequencies_with_field(ions, crystal.reciprocal[0]) * HARTREE_IN_INVERSE_CM
 
 
 def parity_plot(entries, published):
@@ -157,8 +157,7 @@ def split(published, atlas, names):
     """The named crystals' optical modes with an LO-TO splitting, as the published ones have."""
     from atlas import read_atlas
 
-    entries = read_atlas(atlas)
-    records = {record["material_id"]: record for record in json.loads(published.read_text())}
+    entries, records = read_atlas(atlas), read_records(published)
     for name in names:
         theirs = records[Path(name).stem]["first_qpoint_frequencies_cm"]
         print(name, entries[name]["row"]["formula"], "here and as published")

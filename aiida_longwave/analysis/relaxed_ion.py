@@ -117,3 +117,11 @@ class RelaxedIons:
     def flexovoltage_clamped(self, edge: str | None = None) -> Array:
         shift = None if edge is None else self.tensors[f"deformation_potential_{edge}"]
         return _voltage(self.tensors["flexoelectric_clamped"], self.tensors["dielectric"], shift)
+
+
+def frequencies_with_field(ions: RelaxedIons, direction: Array) -> Array:
+    """The frequencies at Γ where a polarization along `direction` carries its own macroscopic field."""
+    charges = neutral_charges(ions.tensors["born_charges"]) @ direction
+    stiffening = 4 * np.pi / (direction @ ions.tensors["dielectric"] @ direction) / ions.volume
+    constants = ions.tensors["force_constants"] + stiffening * np.multiply.outer(charges, charges)
+    return RelaxedIons({"force_constants": constants}, ions.volume, ions.masses).phonon_frequencies()

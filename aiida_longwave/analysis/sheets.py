@@ -14,7 +14,7 @@ import numpy as np
 from ..engine.arrays import Array
 from ..engine.system.vacuum import Sheet
 from .components import in_axes
-from .relaxed_ion import RelaxedIons, neutral_charges
+from .relaxed_ion import RelaxedIons, frequencies_with_field
 
 
 class SheetTensors:
@@ -43,10 +43,7 @@ class SheetTensors:
 
     def phonon_frequencies(self) -> Array:
         """At Γ, where a mode along the normal carries its own field."""
-        charges = neutral_charges(self._tensors["born_charges"]) @ self._normal
-        stiffening = self._field_per_polarization(self._tensors["dielectric"]) / self._cell.volume
-        constants = self._tensors["force_constants"] + stiffening * np.multiply.outer(charges, charges)
-        return RelaxedIons({"force_constants": constants}, self._cell.volume, self._cell.masses).phonon_frequencies()
+        return frequencies_with_field(self._cell, self._normal)
 
     def piezoelectric(self, relaxed: bool) -> Array:
         dielectric, piezoelectric = self._coupled(relaxed)

@@ -131,12 +131,12 @@ class ScreenDispatcher(Process):
         taken: Counter[str] = Counter()
         for record in active:
             taken[record["machine"]] += record["share"]
-        started, full = list[int](), set[str]()
+        started: list[int] = []
         for ticket in sorted(queue, key=lambda ticket: ticket.record["share"]):
             machine, share = ticket.record["machine"], ticket.record["share"]
-            if machine in full or taken[machine] + share > 1 + 1e-9:
-                full.add(machine)
-            elif len(active) + len(started) < self.inputs.most_active.value and (pk := self.start(group, ticket)):
+            if taken[machine] + share > 1 + 1e-9:
+                continue
+            if len(active) + len(started) < self.inputs.most_active.value and (pk := self.start(group, ticket)):
                 taken[machine] += share
                 started.append(pk)
         return started
