@@ -1,6 +1,10 @@
 """Dynamical quadrupoles and flexoelectric tensors by long-wave density-functional perturbation theory."""
 
-__version__ = "0.1.0"
+from . import moved
+
+__version__ = "0.3.0"
+
+moved.install()
 
 
 def __getattr__(name: str) -> object:

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from cases import Case, mpirun
 
-from aiida_longwave.analysis.units import ATOMIC_UNIT_IN
 from aiida_longwave.engine.arrays import Array
 from aiida_longwave.engine.pseudo import read_pseudopotential
 from aiida_longwave.engine.pseudo.elements import SYMBOLS
+from aiida_longwave.properties.units import ATOMIC_UNIT_IN
 
 DATASETS: list[dict[str, Any]] = [
     {"kptopt": 1, "getwfk": 0, "tolvrs": 1e-18},  # ground state

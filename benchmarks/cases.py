@@ -15,8 +15,8 @@ import ase.spacegroup
 import numpy as np
 
 import aiida_longwave
-from aiida_longwave.analysis.units import BOHR_IN_ANGSTROM
 from aiida_longwave.engine.system.crystal import Crystal
+from aiida_longwave.properties.units import BOHR_IN_ANGSTROM
 
 COMMAND = Path(sys.executable).with_name("aiida-longwave")
 DEBIAN_PSEUDOS = Path("/usr/share/abinit/psp")

@@ -29,7 +29,7 @@ gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each
 
 # Each file goes whole to one process, so the longest must start first.
 LONGEST = ["test_samples.py", "test_screen.py", "test_dispersion.py", "test_servers.py", "test_faults.py"]
-QUICK_FOLDERS = ["analysis", "inputs"]
+QUICK_FOLDERS = ["properties", "convergence", "io"]
 
 
 def pytest_addoption(parser):

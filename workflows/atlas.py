@@ -19,10 +19,10 @@ from published import parity_plot
 
 from aiida_longwave.calculations.results import load_result
 from aiida_longwave.engine import NUMERICS_VERSION
-from aiida_longwave.results.tables.columns import columns_of, complete_rows
-from aiida_longwave.results.tables.page import render_page
-from aiida_longwave.results.tables.spreadsheet import render_csv
-from aiida_longwave.results.whole_file import write_whole
+from aiida_longwave.io.whole_file import write_whole
+from aiida_longwave.reports.tables.columns import columns_of, complete_rows
+from aiida_longwave.reports.tables.page import render_page
+from aiida_longwave.reports.tables.spreadsheet import render_csv
 from aiida_longwave.screening.screen import screen
 from aiida_longwave.screening.table import results
 

@@ -9,8 +9,6 @@ import numpy as np
 from in_process import boron_nitride, choices_for, hexagonal, run
 from reproduce import compare, script
 
-from aiida_longwave.analysis.relaxation import next_structure
-from aiida_longwave.analysis.units import ATOMIC_UNIT_IN
 from aiida_longwave.engine.errors import NotConverged
 from aiida_longwave.engine.execution.pipeline import launch
 from aiida_longwave.engine.model import Model
@@ -19,8 +17,10 @@ from aiida_longwave.engine.runtime.storage import StageData
 from aiida_longwave.engine.settings import Resources
 from aiida_longwave.engine.stages.phonon import phonon
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.job import prepare_job
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.plan import make_plan
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.properties.relaxation import next_structure
+from aiida_longwave.properties.units import ATOMIC_UNIT_IN
 
 Q = 0.02  # 1/bohr, along x
 TIGHT = {"scf_tolerance": 1e-9, "response_tolerance": 1e-7}
@@ -88,7 +88,7 @@ def main(study):
     ]:
         result = run(study, crystal, label, **changes)
         values, masses = result_values(result), [result["masses"][symbol] for symbol in crystal.symbols]
-        job = prepare_job(crystal, choices_for(study, crystal, settings=TIGHT, **changes))
+        job = make_plan(crystal, choices_for(study, crystal, settings=TIGHT, **changes))
         charges, found = waves(job, study.choices.threads)
         screening = [values[name][2, 2] for name in ("dielectric", "dielectric_static")]
         voltages = steps_per_curvature(crystal, masses, charges, *found) / screening * ATOMIC_UNIT_IN["nV m"]

@@ -3,7 +3,7 @@
 from reproduce import FCC, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.phonons import phonons_of
+from aiida_longwave.io.phonons import phonons_of
 
 GALLIUM_PHOSPHIDE = Crystal(10.046032166004 * FCC, ("Ga", "P"), [[0, 0, 0], [0.25, 0.25, 0.25]])
 FOUR_SHIFTS = [(0.5, 0.5, 0.5), (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]

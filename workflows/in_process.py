@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from aiida_longwave.engine.system.crystal import Crystal
+from aiida_longwave.io.result_file import write_result
 from aiida_longwave.launch.compute import compute_in_process
-from aiida_longwave.results.result_file import write_result
 
 
 def hexagonal(edge, height):

@@ -4,7 +4,7 @@ import numpy as np
 from reproduce import SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import result_crystal, result_values
+from aiida_longwave.io.result_file import result_crystal, result_values
 
 # The paper's cell; the heights are a first guess, with Ti above its oxygen plane.
 START = Crystal(

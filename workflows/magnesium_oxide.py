@@ -3,7 +3,7 @@
 from reproduce import CUBIC_INDICES, FCC, SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import result_crystal, result_values
+from aiida_longwave.io.result_file import result_crystal, result_values
 
 ROCK_SALT = Crystal(7.87 * FCC, ("Mg", "O"), [[0, 0, 0], [0.5, 0.5, 0.5]])
 MEASURED_AT_293_K = {"C11": 297.8, "C12": 97.0, "C44": 156.3}  # GPa; J. Phys. Earth 24, 263

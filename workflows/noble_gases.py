@@ -3,10 +3,10 @@
 import numpy as np
 from reproduce import CUBIC, CUBIC_INDICES, SHIFTED, compare, script
 
-from aiida_longwave.analysis.sum_rules import isolated_atom_flexoelectric
-from aiida_longwave.analysis.units import ATOMIC_UNIT_IN
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.properties.sum_rules import isolated_atom_flexoelectric
+from aiida_longwave.properties.units import ATOMIC_UNIT_IN
 
 PAPER = {"He": (-0.479, -0.479, 0), "Ar": (-4.821, -4.823, 0), "Kr": (-6.471, -6.477, 0)}
 CUTOFFS = {"He": 80, "Ar": 40, "Kr": 40}  # helium's potential is the hardest

@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 
 from aiida_longwave import compute
-from aiida_longwave.analysis.convergence import scale_of
-from aiida_longwave.inputs.accuracy import FIRST_SPACING, points_of
-from aiida_longwave.inputs.kmesh import mesh_ladder
-from aiida_longwave.results.result_file import result_crystal, result_values, write_result
+from aiida_longwave.convergence.kmesh import mesh_ladder
+from aiida_longwave.convergence.ladders import FIRST_SPACING, points_of
+from aiida_longwave.convergence.study import scale_of
+from aiida_longwave.io.result_file import result_crystal, result_values, write_result
 
 CUTOFF_FACTOR = 1.3
 

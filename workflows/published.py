@@ -18,11 +18,11 @@ from ase import Atoms
 from matplotlib.figure import Figure
 
 from aiida_longwave import compute
-from aiida_longwave.analysis.relaxed_ion import RelaxedIons, frequencies_with_field
-from aiida_longwave.analysis.units import HARTREE_IN_INVERSE_CM
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import result_values
-from aiida_longwave.results.tables.charts import SOUND, as_svg
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.properties.relaxed_ion import RelaxedIons, frequencies_with_field
+from aiida_longwave.properties.units import HARTREE_IN_INVERSE_CM
+from aiida_longwave.reports.tables.charts import SOUND, as_svg
 
 COMPARED = ["dielectric", "born_charges", "phonon_frequencies"]
 QUANTITIES = ("ε", "Z* (e)", "Lowest optical phonon (cm⁻¹)")

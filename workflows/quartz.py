@@ -5,8 +5,8 @@ from ase.spacegroup import crystal
 from reproduce import script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.structures import from_atoms
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.io.structures import from_atoms
 
 # P3_1 2 1 as relaxed in the LDA, from ABINIT's tutorial tlw_8; in Å.
 SITES = [(0.46566, 0, 1 / 3), (0.41213, 0.27439, 0.21951)]

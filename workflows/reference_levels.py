@@ -6,7 +6,7 @@ from in_process import run
 from reproduce import FCC, SHIFTED, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.result_file import result_values
 
 FOLDER = Path("/usr/share/abinit/psp")
 SMALL_CORE, LARGE_CORE = (FOLDER / f"Pseudodojo_nc_sr_04_pw_{table}_psp8" for table in ("standard", "largecore"))

@@ -12,10 +12,11 @@ from aiida_longwave.cli.output import progress
 from aiida_longwave.cli.study import study_builder
 from aiida_longwave.engine.errors import LongwaveError
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.choices import Choices
+from aiida_longwave.io.assembly import scalars
+from aiida_longwave.io.choices import Choices
+from aiida_longwave.io.result_file import write_result
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.result_file import scalars, write_result
+from aiida_longwave.reports.text import render_report
 
 FCC = (1 - np.eye(3)) / 2
 SHIFTED = [(0.5, 0.5, 0.5)]

@@ -5,11 +5,11 @@ from in_process import boron_nitride, run
 from reproduce import script
 from scipy.spatial.transform import Rotation
 
-from aiida_longwave.analysis.components import in_axes
-from aiida_longwave.analysis.units import BOHR_IN_ANGSTROM
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.properties.components import in_axes
+from aiida_longwave.properties.units import BOHR_IN_ANGSTROM
+from aiida_longwave.reports.text import render_report
 
 TURN = Rotation.from_rotvec([0.7, -1.1, 0.4]).as_matrix()
 SHIFT = (0.13, 0.27, 0.981)

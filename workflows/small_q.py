@@ -3,13 +3,13 @@
 import numpy as np
 from aiida import orm
 
-from aiida_longwave.analysis.phonons.force_constants import with_acoustic_sum_rule
-from aiida_longwave.analysis.phonons.interpolation import signed_root
-from aiida_longwave.analysis.phonons.long_range import ORDERS
-from aiida_longwave.analysis.units import HARTREE_IN_INVERSE_CM
 from aiida_longwave.cli.output import progress
+from aiida_longwave.io.phonons import computed_matrices, phonons_of
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
-from aiida_longwave.results.phonons import computed_matrices, phonons_of
+from aiida_longwave.properties.phonons.force_constants import with_acoustic_sum_rule
+from aiida_longwave.properties.phonons.interpolation import signed_root
+from aiida_longwave.properties.phonons.long_range import ORDERS
+from aiida_longwave.properties.units import HARTREE_IN_INVERSE_CM
 
 
 def direct_matrix(result, qpoint):

@@ -4,8 +4,9 @@ from in_process import hexagonal, run
 from reproduce import FCC, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.report_tables import number, plus_minus
-from aiida_longwave.results.result_file import result_values, scalars
+from aiida_longwave.io.assembly import scalars
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.reports.layout import number, plus_minus
 
 PBI2 = hexagonal(8.61, 13.19)
 CRYSTALS = {

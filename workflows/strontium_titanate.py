@@ -4,7 +4,7 @@ import numpy as np
 from reproduce import CUBIC, SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.results.result_file import scalars
+from aiida_longwave.io.assembly import scalars
 
 PEROVSKITE = Crystal(
     7.267 * np.eye(3),

@@ -16,9 +16,9 @@ from aiida.manage.caching import get_use_cache
 from ..engine import NUMERICS_VERSION
 from ..engine.execution.job import FORMAT_VERSION, JOB_FILE, RESULT_FILE, TENSORS_FILE
 from ..engine.settings import Settings
-from ..inputs.database import wait_for_locks
-from ..inputs.structures.kinds import pseudos_by_element
-from ..inputs.structures.nodes import to_crystal
+from ..io.database import wait_for_locks
+from ..io.structures.kinds import pseudos_by_element
+from ..io.structures.nodes import to_crystal
 from .caching import KEY, cache_key, caching_by_default, reuse
 from .exit_codes import define_exit_codes
 from .scheduling import ranks_of
@@ -61,6 +61,7 @@ class StageCalculation(CalcJob):
             ("memory_bytes", "Memory of each rank, past which wavefunctions stream through HDF5."),
         ):
             spec.input(f"metadata.options.{name}", valid_type=int, required=False, validator=positive, help=text)
+        spec.input("metadata.options.kernels", valid_type=str, required=False, help="`compiled` or `plain`.")
         options: Any = spec.inputs.get_port("metadata.options")
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
         options["resources"].required = True
@@ -173,7 +174,7 @@ class StageCalculation(CalcJob):
             "threads": options.get("threads") or options.resources.get("num_cores_per_mpiproc"),
             "memory_bytes": memory,
             "seconds": seconds and USABLE_SHARE * seconds,
-        }
+        } | ({"kernels": options.kernels} if options.get("kernels") else {})
 
     def ranks_per_machine(self) -> int:
         """SGE and LSF do not say how many machines there are, so their ranks are taken to share one."""

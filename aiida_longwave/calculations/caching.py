@@ -19,7 +19,7 @@ KEY = "longwave_cache_key"  # an extra
 CHECKPOINT_FILE = "checkpoint.0.h5"
 # Any other option, also one that a later AiiDA adds, is taken to change the numbers or the outputs.
 WAIT_ONLY = (
-    *("resources", "withmpi", "threads", "memory_bytes", "max_memory_kb", "max_wallclock_seconds"),
+    *("resources", "withmpi", "threads", "kernels", "memory_bytes", "max_memory_kb", "max_wallclock_seconds"),
     *("queue_name", "account", "qos", "priority", "rerunnable"),
 )
 

@@ -5,9 +5,9 @@ from aiida import orm
 from aiida.engine import calcfunction
 
 from ..engine.system.crystal import Crystal
-from ..inputs.structures import prepare_structure
-from ..inputs.structures.kinds import kinds_to_keep
-from ..inputs.structures.nodes import to_crystal, to_structure
+from ..io.structures import prepare_structure
+from ..io.structures.kinds import kinds_to_keep
+from ..io.structures.nodes import to_crystal, to_structure
 from .nodes import NODE_FORMAT_VERSION
 
 

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from aiida import orm
 
-from ..analysis.units import HARTREE_IN_EV
 from ..engine.plan import StageResult
 from ..engine.pseudo import read_pseudopotential
 from ..engine.pseudo.base import Pseudopotential
+from ..properties.units import HARTREE_IN_EV
 
 NODE_FORMAT_VERSION = 1
 # Keys of a job's `diagnostics` that the parser adds to the engine's.

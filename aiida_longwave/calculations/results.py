@@ -5,12 +5,14 @@ from typing import Any
 from aiida import orm
 
 from ..engine.errors import InputError
-from ..inputs.stored import find_node
-from ..results.result_file import scalars
+from ..io.assembly import scalars
+from ..io.stored import find_node
 from .nodes import NODE_FORMAT_VERSION, to_arrays
 
 PREFIX = "aiida.workflows:longwave."
-WORKFLOWS = [PREFIX + name for name in ("dispersion", "convergence", "martin", "elastic", "unfolding", "phonons")]
+WORKFLOWS = [
+    PREFIX + name for name in ("dispersion", "convergence", "martin", "elastic", "unfolding", "phonons", "surface")
+]
 
 
 def define_result_outputs(spec: Any) -> None:

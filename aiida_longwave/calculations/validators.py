@@ -9,8 +9,8 @@ from aiida.engine import ProcessSpec
 
 from ..engine.errors import InputError
 from ..engine.settings import Settings
-from ..inputs.structures.kinds import kind_masses, pseudos_by_element
-from ..inputs.structures.nodes import to_crystal
+from ..io.structures.kinds import kind_masses, pseudos_by_element
+from ..io.structures.nodes import to_crystal
 
 
 def define_crystal_inputs(spec: ProcessSpec) -> None:

@@ -22,6 +22,7 @@ COMMANDS = {
     "converge": "Raise the cutoff and the k-mesh until the tensors settle.",
     "check": "Test a result against an independent route to it.",
     "phonons": "Compute phonon bands, with dipole and quadrupole forces at long range.",
+    "bend": "Give what a bent plate or beam of the crystal shows.",
     "screen": "Compute many crystals under the AiiDA daemon.",
     "results": "List stored results as a table.",
     "rerun": "Compute a stored result again, and report the difference.",

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .options import Energy
 from .study import concurrent_option, run_study, study_builder, study_options
 
@@ -40,9 +40,9 @@ def command(choices: Choices, json_path: Path | None, plot: Path | None, **given
     The tolerance applies to --properties. Without them all are computed, and it applies to the dielectric tensor, the
     quadrupoles and the clamped-ion flexoelectric tensor. --ecut and --kmesh say where to start.
     """
-    from ..analysis.ladders import SCAN_KEYS, Ladders
+    from ..convergence.scan import SCAN_KEYS, Ladders
     from ..engine.system.checks import check_inputs
-    from ..inputs.job import prepare_job
+    from ..io.plan import make_plan
 
     scan = {key: value for key in SCAN_KEYS if (value := given.pop(key, None)) is not None}
     if "kmeshes" in scan and choices.kmesh is None:  # like --kmesh, they refer to the cell as it is
@@ -52,8 +52,8 @@ def command(choices: Choices, json_path: Path | None, plot: Path | None, **given
     builder = study_builder("convergence", choices=choices, **given)
     builder.scan = scan = builder.scan.get_dict() | scan
 
-    job = prepare_job(given["structure"], choices)
-    highest = Ladders.of(scan, job.settings).cutoffs[-1]
-    if job.settings.fft_grid is not None:  # it must hold the density at every cutoff
-        check_inputs(job.structure.computed, job.pseudos, replace(job.settings, ecut=highest))
+    plan = make_plan(given["structure"], choices)
+    highest = Ladders.of(scan, plan.settings).cutoffs[-1]
+    if plan.settings.fft_grid is not None:  # it must hold the density at every cutoff
+        check_inputs(plan.structure.computed, plan.pseudos, replace(plan.settings, ecut=highest))
     run_study(builder, json_path, plot)

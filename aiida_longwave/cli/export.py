@@ -27,9 +27,9 @@ def command(source: str, program: str, output: Path, neutral: bool, profile: str
 
     PK_OR_JSON is a result file, or the PK or UUID of a workflow.
     """
-    from ..inputs.job import names_a_node
-    from ..results.exports import export_result
-    from ..results.result_file import read_result
+    from ..io.exports import export_result
+    from ..io.plan import names_a_node
+    from ..io.result_file import read_result
 
     if names_a_node(source):
         from ..calculations.results import load_result

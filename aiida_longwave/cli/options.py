@@ -11,10 +11,10 @@ from typing import Any
 
 import click
 
-from ..analysis.units import HARTREE_IN_EV
-from ..engine.settings import FUNCTIONALS
-from ..inputs.choices import Choices
-from ..inputs.protocols import DEFAULT_PROTOCOL, PROTOCOLS
+from ..convergence.protocols import DEFAULT_PROTOCOL, PROTOCOLS
+from ..engine.settings import FUNCTIONALS, KERNELS
+from ..io.choices import Choices
+from ..properties.units import HARTREE_IN_EV
 
 ENERGY_UNITS = {"": 1.0, "ha": 1.0, "hartree": 1.0, "ry": 0.5, "ev": 1 / HARTREE_IN_EV}
 
@@ -115,6 +115,9 @@ OPTIONS: list[tuple[tuple[str, ...], dict[str, Any], str]] = [
     ),
     (("--spin-orbit",), {"is_flag": True}, "Two-component states, from fully relativistic pseudopotentials."),
     (("--relax",), {"is_flag": True}, "Relax the positions and the cell first, keeping the space group."),
+    (("--pressure",), {"type": float, "metavar": "GPA"}, "Relax at this pressure."),
+    (("--fix",), {"type": click.Choice(("cell", "plane"))}, "Relax holding the whole cell, or its first two vectors."),
+    (("--kernels",), {"type": click.Choice(KERNELS)}, "Default: compiled, where that can run."),
     (("--threads",), {"type": click.IntRange(min=1), "metavar": "N"}, "Default: the cores this process may use."),
     (("--clean/--no-clean",), {"default": None}, "Remove the wavefunctions at the end; later runs cannot reuse them."),
     (("--no-cache", "cache"), {"is_flag": True, "flag_value": False, "default": True}, "Compute every stage anew."),

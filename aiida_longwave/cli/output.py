@@ -62,8 +62,8 @@ progress = Progress()
 
 def deliver(result: dict[str, Any], json_path: Path | None) -> None:
     """Write the result file and print the report; a failure of one does not lose the other."""
-    from ..results.report import render_report
-    from ..results.result_file import write_result
+    from ..io.result_file import write_result
+    from ..reports.text import render_report
 
     if not is_first_rank():
         return

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .output import deliver
 from .study import concurrent_option, run_study, study_builder, study_options
 
@@ -61,7 +61,7 @@ def command(
     STRUCTURE may also be the result file or the PK of an earlier phonons run. Then nothing is computed, and its bands
     are given again, for --qpoint and --long-range.
     """
-    from ..inputs.qmesh import check_qmesh
+    from ..convergence.qmesh import check_qmesh
 
     if (stored := _stored_result(structure, choices.profile)) is None:
         if qmesh is not None:
@@ -76,14 +76,14 @@ def command(
 
 def _stored_result(source: str, profile: str | None) -> dict[str, Any] | None:
     """None for a structure."""
-    from ..inputs.job import names_a_node
-    from ..results.result_file import read_result
+    from ..io.plan import names_a_node
+    from ..io.result_file import read_result
 
     if names_a_node(source):
         from aiida import orm
 
         from ..calculations.results import result_from_node
-        from ..inputs.stored import find_node
+        from ..io.stored import find_node
 
         node = find_node(source, profile)
         return result_from_node(node) if isinstance(node, orm.ProcessNode) else None
@@ -101,12 +101,12 @@ def _looks_like_json(path: Path) -> bool:
 
 
 def _evaluate_again(stored: dict[str, Any], json_path: Path | None, plot: Path | None, **evaluation: Any) -> None:
-    from ..results.phonons import with_bands
-    from ..results.whole_file import write_whole
+    from ..io.phonons import with_bands
+    from ..io.whole_file import write_whole
 
     result = with_bands(stored, **evaluation)
     deliver(result, json_path)
     if plot is not None:
-        from ..results.plots import plot_study
+        from ..reports.plots import plot_study
 
         write_whole(plot, plot_study(result, plot.suffix[1:].lower()))

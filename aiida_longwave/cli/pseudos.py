@@ -6,8 +6,8 @@ import click
 
 from ..engine.errors import InputError, PseudopotentialError
 from ..engine.settings import FUNCTIONALS
-from ..inputs.pseudo_install import DOJO_FUNCTIONALS, install_pseudo_dojo, install_table
-from ..inputs.pseudo_tables import BUILTIN, Table, default_name, load_table, set_default, table_names, tables_folder
+from ..io.pseudos.install import DOJO_FUNCTIONALS, install_pseudo_dojo, install_table
+from ..io.pseudos.tables import BUILTIN, Table, default_name, load_table, set_default, table_names, tables_folder
 
 
 @click.group("pseudos")

@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError, LongwaveError
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .options import computing_options
 from .output import progress
 from .study import positive
@@ -32,8 +32,8 @@ def command(run: str, tolerance: float, choices: Choices, json_path: Path | None
     PK is the PK or UUID of the workflow. Exit status 1 means that the results differ. Here --threads is by default
     the number of cores that the stored run used.
     """
+    from ..io.result_file import write_result
     from ..launch.rerun import rerun
-    from ..results.result_file import write_result
 
     how = {name: getattr(choices, name) for name in HOW}
     if choices != Choices(**how, cache=choices.cache):

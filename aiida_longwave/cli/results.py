@@ -36,12 +36,12 @@ def command(
     **query: Any,
 ) -> None:
     """List stored results as a table, with the crystals that failed or still wait."""
-    from ..results.tables.columns import columns_of, headline, known_column
-    from ..results.tables.database import open_database, write_database
-    from ..results.tables.spreadsheet import render_csv
-    from ..results.tables.terminal import print_table
-    from ..results.tables.text import tally
-    from ..results.whole_file import write_whole
+    from ..io.whole_file import write_whole
+    from ..reports.tables.columns import columns_of, headline, known_column
+    from ..reports.tables.database import open_database, write_database
+    from ..reports.tables.spreadsheet import render_csv
+    from ..reports.tables.terminal import print_table
+    from ..reports.tables.text import tally
     from ..screening.table import results
 
     database = None if url is None else open_database(url)
@@ -60,7 +60,7 @@ def command(
         write_whole(csv_path, render_csv(rows, chosen or columns_of(rows)).encode())
     if html_path is not None:
         from ..calculations.results import load_result
-        from ..results.tables.page import render_page
+        from ..reports.tables.page import render_page
 
         found = {row["uuid"]: load_result(row["uuid"]) for row in rows if reports and row["formula"]}
         shown = chosen or list(dict.fromkeys([*brief, "reason"]))

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .options import computing_options
 from .output import deliver, is_first_rank, progress
 
@@ -30,11 +30,11 @@ def command(structure: str, choices: Choices, json_path: Path | None, no_provena
 
 
 def _show_plan(structure: str, choices: Choices, json_path: Path | None) -> None:
-    from ..inputs.job import prepare_job
-    from ..results.dry_run import describe_job, render_plan
-    from ..results.result_file import write_result
+    from ..io.plan import make_plan
+    from ..io.result_file import write_result
+    from ..reports.dry_run import describe_plan, render_plan
 
-    described = describe_job(prepare_job(structure, choices))
+    described = describe_plan(make_plan(structure, choices))
     if is_first_rank():
         click.echo(render_plan(described))
         if json_path is not None:

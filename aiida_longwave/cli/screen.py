@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from ..engine.errors import InputError, LongwaveError
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .options import computing_options
 from .output import progress
 
@@ -38,7 +38,7 @@ def command(
     does only what the group lacks; without STRUCTURE it goes on with what the group has queued. Here --threads is for
     each job, wavefunctions are cleaned by default, and --json, which writes all results, implies --wait.
     """
-    from ..results.tables.terminal import print_table
+    from ..reports.tables.terminal import print_table
     from ..screening.screen import screen
 
     wait = wait or json_path is not None
@@ -60,8 +60,8 @@ def command(
 
 def _write_results(rows: list[dict[str, Any]], group: str, path: Path) -> None:
     from ..calculations.results import load_result
-    from ..results.tables.columns import FORMAT_VERSION
-    from ..results.whole_file import write_whole
+    from ..io.whole_file import write_whole
+    from ..reports.tables.columns import FORMAT_VERSION
 
     crystals = [row | {"result": load_result(row["uuid"]) if row["formula"] else None} for row in rows]
     write_whole(path, json.dumps({"format_version": FORMAT_VERSION, "group": group, "crystals": crystals}).encode())

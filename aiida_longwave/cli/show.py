@@ -18,7 +18,7 @@ def command(run: str, profile: str | None, json_path: Path | None) -> None:
     PK is the PK or UUID of the workflow, or the path of a result file.
     """
     if Path(run).is_file():
-        from ..results.result_file import read_result
+        from ..io.result_file import read_result
 
         deliver(read_result(Path(run)), json_path)
     else:

@@ -7,7 +7,7 @@ from typing import Any
 
 import click
 
-from ..inputs.choices import Choices
+from ..io.choices import Choices
 from .options import computing_options, writable
 from .output import deliver, progress
 
@@ -57,9 +57,9 @@ concurrent_option = click.option(
 
 def study_builder(name: str, structure: str, choices: Choices, **inputs: Any) -> Any:
     """`inputs` that are not None replace the protocol's."""
-    from ..inputs.job import prepare_job
+    from ..io.plan import make_plan
 
-    prepare_job(structure, choices)  # bad input is refused before the wait for AiiDA
+    make_plan(structure, choices)  # bad input is refused before the wait for AiiDA
     from aiida.plugins import WorkflowFactory
 
     from ..launch.compute import make_builder
@@ -74,9 +74,9 @@ def study_builder(name: str, structure: str, choices: Choices, **inputs: Any) ->
 def run_study(builder: Any, json_path: Path | None, plot: Path | None) -> None:
     """A failed check or an unconverged study is written and printed before the command fails."""
     from ..calculations.results import result_from_node
+    from ..io.whole_file import write_whole
     from ..launch.foreground import raise_if_failed, run_in_foreground
-    from ..results.plots import plot_study
-    from ..results.whole_file import write_whole
+    from ..reports.plots import plot_study
 
     node = run_in_foreground(builder, progress)
     if "summary" in node.outputs:

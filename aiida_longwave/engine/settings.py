@@ -12,6 +12,7 @@ import numpy as np
 from .errors import InputError
 
 FUNCTIONALS = ("lda-pw92", "lda-pz", "lda-teter", "pbe", "pbesol")
+KERNELS = ("compiled", "plain")
 LARGEST_ECUT = 1000.0
 MOST_KPOINTS = 1_000_000
 LONGEST_GRID = 1024
@@ -73,6 +74,11 @@ class Resources:
     threads: int | None = None  # cores for each MPI rank, or for the whole job without MPI
     memory_bytes: int | None = None  # likewise; wavefunctions stream through HDF5 when they would pass it
     seconds: float | None = None  # a checkpoint is written before they end
+    kernels: str | None = None  # None takes the compiled ones where they can run
+
+    def __post_init__(self) -> None:
+        if self.kernels not in (None, *KERNELS):
+            raise InputError(f"unknown kernels {self.kernels!r}: choose from {', '.join(KERNELS)}")
 
 
 def _three_counts(name: str, values: Any) -> tuple[int, ...]:

@@ -17,7 +17,7 @@ from aiida import orm
 from aiida.common.exceptions import NotExistent
 from aiida.manage import get_config, get_manager
 
-from ..inputs.database import naming_database_failures
+from ..io.database import naming_database_failures
 
 REASON = "The command that ran this process died."
 SILENT_SECONDS = 3600  # a lock may be invisible from another machine; there, a run is dead after this long a silence

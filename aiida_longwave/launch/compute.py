@@ -5,9 +5,9 @@ from typing import Any
 
 from ..engine.errors import InputError, TooLarge
 from ..engine.settings import Resources
-from ..inputs.choices import Choices
-from ..inputs.job import Job, names_a_node, prepare_job
-from ..results.assembly import assemble_result
+from ..io.assembly import assemble_result
+from ..io.choices import Choices
+from ..io.plan import Plan, make_plan, names_a_node
 
 Progress = Callable[[str], None]
 
@@ -27,8 +27,8 @@ def compute(structure: Any, *, provenance: bool = True, progress: Progress | Non
 
 
 def compute_in_process(structure: Any, choices: Choices, progress: Progress | None = None) -> dict[str, Any]:
+    from ..convergence.choosing import Chooser
     from ..engine.execution.pipeline import run_stages
-    from ..results.choosing import Chooser
     from .in_process import choose_in_process
 
     needs_aiida = {
@@ -41,52 +41,52 @@ def compute_in_process(structure: Any, choices: Choices, progress: Progress | No
     }
     if asked := [name for name, given in needs_aiida.items() if given]:
         raise InputError(f"{asked[0]} needs AiiDA, so it cannot go with --no-provenance")
-    job = _announced_job(structure, choices, progress)
-    choices = job.choices  # with what the structure's file adds
-    resources, cell = Resources(threads=choices.threads), job.structure.computed
-    settings, chooser, computed = job.settings, None, None
-    if job.accuracy is None:
-        stages = run_stages(cell, job.pseudos, settings, job.stages, resources, progress)
+    plan = _announced_plan(structure, choices, progress)
+    choices = plan.choices  # with what the structure's file adds
+    resources, cell = Resources(threads=choices.threads, kernels=choices.kernels), plan.structure.computed
+    settings, chooser, computed = plan.settings, None, None
+    if plan.accuracy is None:
+        stages = run_stages(cell, plan.pseudos, settings, plan.stages, resources, progress)
     else:
-        chooser = Chooser(job.accuracy, settings, cell, choices.properties, choices.masses)
-        chooser, computed, settings, stages = choose_in_process(job, chooser, resources, progress)
-    names = {symbol: file.name for symbol, file in job.files.items()}
+        chooser = Chooser(plan.accuracy, settings, cell, choices.properties, choices.masses)
+        chooser, computed, settings, stages = choose_in_process(plan, chooser, resources, progress)
+    names = {symbol: file.name for symbol, file in plan.files.items()}
     result = assemble_result(
-        job.structure, job.pseudos, names, settings, stages, choices.properties, choices.masses, chooser, computed
+        plan.structure, plan.pseudos, names, settings, stages, choices.properties, choices.masses, chooser, computed
     )
     return result | {"provenance": {"uuid": None, "pk": None}}
 
 
 def compute_with_provenance(structure: Any, choices: Choices, progress: Progress | None = None) -> dict[str, Any]:
-    job = _announced_job(structure, choices, progress)  # bad input is refused before the wait for AiiDA
+    plan = _announced_plan(structure, choices, progress)  # bad input is refused before the wait for AiiDA
     from ..calculations.results import result_from_node
     from ..workflows.dispersion import DispersionWorkChain
     from .foreground import raise_if_failed, run_in_foreground
 
-    node = run_in_foreground(_builder(DispersionWorkChain, job), progress)
+    node = run_in_foreground(_builder(DispersionWorkChain, plan), progress)
     raise_if_failed(node)
     return result_from_node(node)
 
 
 def make_builder(workchain: Any, structure: Any, choices: Choices, progress: Progress | None = None) -> Any:
     """The builder of a CrystalWorkChain, after checking the input and finding or making the profile and the code."""
-    return _builder(workchain, _announced_job(structure, choices, progress))
+    return _builder(workchain, _announced_plan(structure, choices, progress))
 
 
-def _builder(workchain: Any, job: Job) -> Any:
+def _builder(workchain: Any, plan: Plan) -> Any:
     from .profile import find_code, load_or_create_profile
 
-    if job.choices.code is None:
-        _refuse_if_too_large(job)
-    load_or_create_profile(job.choices.profile)
-    return workchain.get_builder_from_job(find_code(job.choices.code), job)
+    if plan.choices.code is None:
+        _refuse_if_too_large(plan)
+    load_or_create_profile(plan.choices.profile)
+    return workchain.get_builder_from_plan(find_code(plan.choices.code), plan)
 
 
-def _refuse_if_too_large(job: Job) -> None:
+def _refuse_if_too_large(plan: Plan) -> None:
     """A job knows only its own stage, so the largest would be refused only after the others had run."""
     from ..engine.execution.memory import available_memory, estimate_memory
 
-    least = estimate_memory(job.structure.computed, job.pseudos, job.settings, job.stages, threads=1).least
+    least = estimate_memory(plan.structure.computed, plan.pseudos, plan.settings, plan.stages, threads=1).least
     if least > (available := available_memory()):
         raise TooLarge(
             f"this calculation needs about {least / 1e9:.3g} GB of memory even on one thread with its wavefunctions "
@@ -94,9 +94,9 @@ def _refuse_if_too_large(job: Job) -> None:
         )
 
 
-def _announced_job(structure: Any, choices: Choices, progress: Progress | None) -> Job:
-    job = prepare_job(structure, choices)
+def _announced_plan(structure: Any, choices: Choices, progress: Progress | None) -> Plan:
+    plan = make_plan(structure, choices)
     if progress is not None:
-        for note in job.notes:
+        for note in plan.notes:
             progress(note)
-    return job
+    return plan

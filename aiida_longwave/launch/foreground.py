@@ -15,7 +15,7 @@ from plumpy.futures import unwrap_kiwi_future
 
 from ..calculations.exit_codes import FAILURES
 from ..engine.errors import InputError, LongwaveError
-from ..inputs.database import naming_database_failures, wait_for_locks
+from ..io.database import naming_database_failures, wait_for_locks
 from .abandoned import RunRecord, settle_abandoned_runs
 from .event_loop import event_loop
 from .jobs import stop_jobs

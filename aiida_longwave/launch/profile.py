@@ -17,7 +17,7 @@ from aiida.manage.configuration import AiiDAConfigDir, create_profile, get_confi
 from aiida.plugins import BrokerFactory
 
 from ..engine.errors import InputError, LongwaveError
-from ..inputs.profiles import load_existing_profile
+from ..io.profiles import load_existing_profile
 
 PROFILE_NAME = CODE_LABEL = "longwave"
 COMPUTER_LABEL = "longwave-local"

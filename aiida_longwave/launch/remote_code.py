@@ -13,7 +13,7 @@ from aiida.plugins.entry_point import get_entry_point_names
 
 from ..calculations.scheduling import PARALLEL_ENV, SLOT_SCHEDULERS
 from ..engine.errors import InputError, LongwaveError
-from ..results.tables.text import printable
+from ..reports.tables.text import printable
 from .event_loop import event_loop
 from .profile import EXECUTABLE, load_or_create_profile
 

@@ -7,13 +7,13 @@ from typing import Any
 from aiida import orm
 from aiida.plugins import WorkflowFactory
 
-from ..analysis.convergence import scale_of
 from ..calculations.results import WORKFLOWS, result_from_node
+from ..convergence.study import scale_of
 from ..engine.errors import InputError
 from ..engine.runtime.runtime import usable_cores
-from ..inputs.choices import Choices
-from ..inputs.stored import find_node
-from ..results.result_file import result_values
+from ..io.choices import Choices
+from ..io.result_file import result_values
+from ..io.stored import find_node
 from ..workflows.base import job_options
 from .foreground import raise_if_failed, run_in_foreground
 from .jobs import runs_here

@@ -9,8 +9,8 @@ from ..engine.errors import TooLarge
 from ..engine.execution.memory import MemoryEstimate, available_memory, estimate_memory
 from ..engine.runtime.runtime import usable_cores
 from ..engine.settings import Settings
-from ..inputs.choices import Choices
-from ..inputs.job import Job
+from ..io.choices import Choices
+from ..io.plan import Plan
 from ..launch.jobs import runs_here
 from ..workflows.base import job_options
 
@@ -41,7 +41,7 @@ class Budget:
         memory = memory or int(USABLE_MEMORY * available_memory())
         return cls("local", places, threads, ranks, memory, None if choices.threads else cores)
 
-    def allot(self, job: Job, heaviest: Settings) -> tuple[float, dict[str, Any]]:
+    def allot(self, job: Plan, heaviest: Settings) -> tuple[float, dict[str, Any]]:
         """The share, and the options that hold the engine to it. A convergence study may reach `heaviest`.
 
         A crystal that needs the memory of several places gets their cores too, which would otherwise stay idle.
@@ -71,7 +71,7 @@ class Budget:
     def threads_of(self, places: int) -> int:
         return max(self.threads or 1, (self.cores or 0) * places // (self.places * self.ranks))
 
-    def needs(self, job: Job, settings: Settings, places: int = 1) -> MemoryEstimate:
+    def needs(self, job: Plan, settings: Settings, places: int = 1) -> MemoryEstimate:
         """Of all ranks together."""
         crystal, threads = job.structure.computed, self.threads_of(places)
         least, in_memory = estimate_memory(crystal, job.pseudos, settings, job.stages, threads)

@@ -14,7 +14,7 @@ from aiida.plugins import WorkflowFactory
 from plumpy import Continue
 
 from ..engine.errors import InputError
-from ..inputs.database import wait_for_locks
+from ..io.database import wait_for_locks
 from .database import atomically, recover_session
 from .members import (
     ACTIVE,

@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 from aiida import orm
 from aiida.plugins import WorkflowFactory
 
-from ..analysis.ladders import Ladders
-from ..analysis.masses import atomic_masses
+from ..convergence.protocols import load_protocol
+from ..convergence.scan import Ladders
 from ..engine.errors import InputError, LongwaveError
 from ..engine.pseudo.elements import SYMBOLS
 from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
-from ..inputs.choices import Choices
-from ..inputs.job import Job, prepare_job, stages_for
-from ..inputs.protocols import load_protocol
-from ..inputs.pseudos import choose_pseudos
-from ..inputs.structures.kinds import kind_masses
-from ..results.result_file import formula
-from ..results.tables.text import printable
+from ..io.choices import Choices
+from ..io.plan import Plan, make_plan, stages_for
+from ..io.pseudos.choice import choose_pseudos
+from ..io.result_file import formula
+from ..io.structures.kinds import kind_masses
+from ..properties.masses import atomic_masses
+from ..reports.tables.text import printable
 from .budget import Budget
 from .members import FAILED, QUEUED, REFUSED, Member, add_refusal, add_ticket, members_of, queue_again
 from .naming import Names, digest, origin_of, rounded_cell, takes_place_of, telling_settings
@@ -55,7 +55,7 @@ class Candidate(NamedTuple):
     key: str  # the same whenever the same numbers are asked for
     origin: str
     name: str
-    outcome: Job | LongwaveError
+    outcome: Plan | LongwaveError
 
 
 class Intake:
@@ -91,7 +91,7 @@ class Intake:
     def prepare(self, source: Source, budget: Budget) -> Candidate:
         origin = origin_of(source)
         try:
-            job = prepare_job(source.structure, budget.applied_to(self.request.choices))
+            job = make_plan(source.structure, budget.applied_to(self.request.choices))
             masses = job.choices.masses if job.node is None else kind_masses(job.node, job.choices.masses)
         except LongwaveError as error:
             name = source.name or self.names.of(origin, _title(source.structure))
@@ -108,11 +108,11 @@ class Intake:
         name = source.name or self.names.of(origin, printable(job.name) or formula(crystal.symbols))
         return Candidate(key, origin, name, job)
 
-    def is_due(self, member: Member, outcome: Job | LongwaveError, retry_failed: bool) -> bool:
+    def is_due(self, member: Member, outcome: Plan | LongwaveError, retry_failed: bool) -> bool:
         if member.status == QUEUED:
             return member.record["how"] != self.how
         if member.status == REFUSED:
-            return isinstance(outcome, Job)  # it may fit now
+            return isinstance(outcome, Plan)  # it may fit now
         return member.status == FAILED and retry_failed
 
     def record(self, candidate: Candidate, budget: Budget, replacing: list[int]) -> None:
@@ -131,9 +131,9 @@ class Intake:
             if "is not used" not in note:  # no crystal of a screen has every element
                 self.progress(f"{name}: {note}")
 
-    def inputs_for(self, job: Job, budget: Budget) -> tuple[float, dict[str, Any]]:
+    def inputs_for(self, job: Plan, budget: Budget) -> tuple[float, dict[str, Any]]:
         workchain: Any = WorkflowFactory(self.workflow)
-        builder, heaviest = workchain.get_builder_from_job(self.code, job), job.settings
+        builder, heaviest = workchain.get_builder_from_plan(self.code, job), job.settings
         if self.request.tolerance is not None:
             builder.tolerance, builder.max_concurrent = orm.Float(self.request.tolerance), orm.Int(1)
             heaviest = replace(heaviest, ecut=Ladders.of(builder.scan.get_dict(), job.settings).cutoffs[-1])

@@ -10,8 +10,8 @@ from aiida.manage import get_manager
 from aiida.manage.configuration import AiiDAConfigDir
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..results.tables.conditions import STATUSES
-from ..results.tables.text import printable
+from ..reports.tables.conditions import STATUSES
+from ..reports.tables.text import printable
 from .database import atomically
 
 # Extras of a member.

@@ -9,12 +9,12 @@ from typing import Any
 
 from aiida import orm
 
+from ..convergence.protocols import load_protocol
 from ..engine.errors import InputError, LongwaveError
-from ..inputs.choices import Choices
-from ..inputs.profiles import load_existing_profile
-from ..inputs.protocols import load_protocol
+from ..io.choices import Choices
+from ..io.profiles import load_existing_profile
 from ..launch.profile import find_code, load_or_create_profile
-from ..results.tables.text import printable, tally
+from ..reports.tables.text import printable, tally
 from .daemon import daemon_runs, require_broker, start_dispatcher
 from .dispatcher import UNSEALED
 from .intake import Intake, Request, retry_stored

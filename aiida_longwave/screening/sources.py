@@ -7,14 +7,14 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..engine.errors import InputError
-from ..inputs.job import names_a_node
-from ..results.tables.text import printable
+from ..io.plan import names_a_node
+from ..reports.tables.text import printable
 
 GENERIC_NAMES = ("POSCAR", "CONTCAR")
 
 
 class Source(NamedTuple):
-    structure: Any  # as `prepare_job` takes it
+    structure: Any  # as `make_plan` takes it
     identity: str  # a file's own name, which stays when its folder moves
     name: str  # for the table; empty for what is no file
 

@@ -10,12 +10,12 @@ from ..calculations.exit_codes import FAILURES
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.results import PREFIX, WORKFLOWS
 from ..engine.errors import InputError
-from ..inputs.profiles import load_existing_profile
+from ..io.profiles import load_existing_profile
 from ..launch.abandoned import settle_abandoned_runs
-from ..results.tables.columns import Row, complete_rows
-from ..results.tables.inputs import input_columns
-from ..results.tables.selection import Selection
-from ..results.tables.text import printable
+from ..reports.tables.columns import Row, complete_rows
+from ..reports.tables.inputs import input_columns
+from ..reports.tables.selection import Selection
+from ..reports.tables.text import printable
 from .members import FAILED, RECORD, REPLACED, find_group, status_of
 
 ENDING = [f"attributes.{name}" for name in ("process_state", "exit_status", "exit_message", "exception")]

@@ -14,17 +14,17 @@ from ..calculations.exit_codes import STATUS_OF_KIND, define_exit_codes
 from ..calculations.nodes import read_pseudos
 from ..calculations.scheduling import scheduler_options
 from ..calculations.validators import define_crystal_inputs, positive_node, validate_pseudos
+from ..convergence.cutoff import stress_cutoff
+from ..convergence.protocols import DEFAULT_PROTOCOL, DESCRIPTIONS, load_protocol
 from ..engine.errors import InputError
 from ..engine.settings import Settings
-from ..inputs.choices import Choices
-from ..inputs.cutoff import stress_cutoff
-from ..inputs.job import Job, prepare_job
-from ..inputs.protocols import DEFAULT_PROTOCOL, DESCRIPTIONS, load_protocol
-from ..inputs.protocols.overrides import apply_overrides, split_overrides
-from ..inputs.stored import pseudo_node
-from ..inputs.structures import prepare_structure
-from ..inputs.structures.kinds import pseudos_by_element
-from ..inputs.structures.nodes import to_crystal, to_structure
+from ..io.choices import Choices
+from ..io.plan import Plan, make_plan
+from ..io.stored import pseudo_node
+from ..io.structures import prepare_structure
+from ..io.structures.kinds import pseudos_by_element
+from ..io.structures.nodes import to_crystal, to_structure
+from .overrides import apply_overrides, split_overrides
 from .stage import STAGE_WORKCHAINS
 
 SWITCHES = {
@@ -79,27 +79,27 @@ class CrystalWorkChain(WorkChain):
         `overrides` is merged into the inputs last, as in `{"settings": {"ecut": 20}, "relaxation": {"max_steps": 9}}`.
         """
         choices, rest = split_overrides(overrides or {}, choices)
-        job = prepare_job(structure, Choices(protocol=protocol or DEFAULT_PROTOCOL, **choices))
-        builder = cls.get_builder_from_job(code if isinstance(code, orm.AbstractCode) else orm.load_code(code), job)
+        plan = make_plan(structure, Choices(protocol=protocol or DEFAULT_PROTOCOL, **choices))
+        builder = cls.get_builder_from_plan(code if isinstance(code, orm.AbstractCode) else orm.load_code(code), plan)
         apply_overrides(builder, rest)
         return builder
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
         builder: Any = cls.get_builder()
         builder.code = code
-        builder.structure = to_structure(job.crystal) if job.node is None else job.node
-        if job.node is None:
-            builder.structure.label = job.name[:255]
-        builder.pseudos = {symbol: pseudo_node(symbol, file) for symbol, file in job.files.items()}
-        builder.settings = orm.Dict(job.settings.to_dict())
-        builder.options = orm.Dict(job_options(code, job.choices))
-        builder.reduce = orm.Bool(job.choices.reduce)
-        builder.relax = orm.Bool(job.choices.relax)
-        builder.get("relaxation", builder).update(load_protocol(job.choices.protocol, "relax"))
-        builder.clean_workdir = orm.Bool(job.choices.clean)
-        builder.disable_cache = orm.Bool(not job.choices.cache)
-        builder.metadata.label = job.name[:255]
+        builder.structure = to_structure(plan.crystal) if plan.node is None else plan.node
+        if plan.node is None:
+            builder.structure.label = plan.name[:255]
+        builder.pseudos = {symbol: pseudo_node(symbol, file) for symbol, file in plan.files.items()}
+        builder.settings = orm.Dict(plan.settings.to_dict())
+        builder.options = orm.Dict(job_options(code, plan.choices))
+        builder.reduce = orm.Bool(plan.choices.reduce)
+        builder.relax = orm.Bool(plan.choices.relax)
+        builder.get("relaxation", builder).update(load_protocol(plan.choices.protocol, "relax"))
+        builder.clean_workdir = orm.Bool(plan.choices.clean)
+        builder.disable_cache = orm.Bool(not plan.choices.cache)
+        builder.metadata.label = plan.name[:255]
         return builder
 
     @classmethod
@@ -203,8 +203,8 @@ def define_relaxation_inputs(spec: Any, prefix: str = "") -> None:
 
 
 def job_options(code: orm.AbstractCode, choices: Choices) -> dict[str, Any]:
-    threads = {} if choices.threads is None else {"threads": choices.threads}
-    return scheduler_options(code, {**choices.options, **threads})
+    given = {name: value for name in ("threads", "kernels") if (value := getattr(choices, name)) is not None}
+    return scheduler_options(code, {**choices.options, **given})
 
 
 def validate_options(options: orm.Dict, _: Any) -> str | None:

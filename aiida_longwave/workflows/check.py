@@ -6,15 +6,15 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
 
-from ..analysis.checks import Verdict
 from ..calculations.exit_codes import STATUS_OF_KIND
 from ..calculations.results import result_from_node, result_nodes
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
-from ..inputs.job import Job
-from ..inputs.structures.nodes import to_crystal
-from ..results.result_file import result_values
-from ..results.study_report import percent
+from ..io.plan import Plan
+from ..io.result_file import result_values
+from ..io.structures.nodes import to_crystal
+from ..properties.checks import Verdict
+from ..reports.studies import percent
 from .study import StudyWorkChain, verdict_nodes
 
 
@@ -30,9 +30,9 @@ class CheckWorkChain(StudyWorkChain):
         spec.exit_code(500, "ERROR_CHECK_FAILED", message="The check failed: {reasons}.")
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
-        cls.require_symmetry(job.structure.computed)
-        return super().get_builder_from_job(code, job)
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
+        cls.require_symmetry(plan.structure.computed)
+        return super().get_builder_from_plan(code, plan)
 
     @staticmethod
     def require_symmetry(crystal: Crystal) -> None:
@@ -74,7 +74,7 @@ class CheckWorkChain(StudyWorkChain):
 
 
 def check_nodes(result: dict[str, Any], verdict: Verdict) -> dict[str, orm.Data]:
-    from ..results.plots import plot_study
+    from ..reports.plots import plot_study
 
     result = result | {"check": verdict}
     return result_nodes(result) | verdict_nodes(verdict, plot_study(result))

@@ -6,18 +6,19 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from ..analysis.convergence import ConvergenceStudy, Point, best_point, headline, scale_of
-from ..analysis.ladders import Ladders
 from ..calculations.results import result_from_outputs, result_nodes
 from ..calculations.validators import validate_pseudos_and_masses
+from ..convergence.choosing import label_of, point_of
+from ..convergence.protocols import load_protocol
+from ..convergence.scan import Ladders
+from ..convergence.study import ConvergenceStudy, Point, best_point, headline, scale_of
 from ..engine.errors import InputError
 from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
-from ..inputs.job import Job
-from ..inputs.protocols import load_protocol
-from ..inputs.structures.nodes import to_crystal
-from ..results.choosing import label_of, point_of
-from ..results.result_file import result_values, scalars
+from ..io.assembly import scalars
+from ..io.plan import Plan
+from ..io.result_file import result_values
+from ..io.structures.nodes import to_crystal
 from .study import StudyWorkChain, result_for_input, verdict_nodes
 
 
@@ -50,14 +51,14 @@ class ConvergenceWorkChain(StudyWorkChain):
         )
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
         """The study starts at a cutoff or mesh that the user chose, and else somewhat below the protocol's."""
-        builder: Any = super().get_builder_from_job(code, job)
-        fractions, scan = load_protocol(job.choices.protocol, "convergence")["first_rung"], dict[str, Any]()
-        if job.choices.ecut is None:
-            scan["first_ecut"] = float(max(1, round(fractions["ecut"] * job.settings.ecut)))
-        if job.choices.kmesh is None:
-            scan["first_kmesh"] = [max(1, round(fractions["kmesh"] * count)) for count in job.settings.kmesh]
+        builder: Any = super().get_builder_from_plan(code, plan)
+        fractions, scan = load_protocol(plan.choices.protocol, "convergence")["first_rung"], dict[str, Any]()
+        if plan.choices.ecut is None:
+            scan["first_ecut"] = float(max(1, round(fractions["ecut"] * plan.settings.ecut)))
+        if plan.choices.kmesh is None:
+            scan["first_kmesh"] = [max(1, round(fractions["kmesh"] * count)) for count in plan.settings.kmesh]
         builder.scan = orm.Dict(scan)
         return builder
 
@@ -128,7 +129,7 @@ def _computed(tensors: Mapping[str, orm.ArrayData]) -> dict[Point, dict[str, Any
 @calcfunction
 def judge_convergence(**inputs: Any) -> dict[str, orm.Data]:
     """The result at the best point, with each tensor's uncertainty and the history."""
-    from ..results.plots import plot_study
+    from ..reports.plots import plot_study
 
     study, computed = _study(inputs, to_crystal(inputs["cell"])), _computed(inputs["tensors"])
     labels = {point_of(label): label for label in inputs["tensors"]}

@@ -6,22 +6,22 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_, while_
 
-from ..analysis.masses import atomic_masses
-from ..analysis.properties import require_applicable
 from ..calculations.exit_codes import STATUS_OF_KIND
 from ..calculations.nodes import read_pseudos, stage_result
 from ..calculations.results import define_result_outputs, result_nodes
 from ..calculations.validators import masses_of, validate_pseudos_and_masses
+from ..convergence.choosing import Chooser, Step, by_run
+from ..convergence.ladders import AccuracyPlan
 from ..engine.errors import InputError, NoGap, NotConverged
 from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
-from ..inputs.accuracy import AccuracyPlan
-from ..inputs.job import Job, stages_for
-from ..inputs.structures import PreparedStructure
-from ..inputs.structures.kinds import kind_masses
-from ..inputs.structures.nodes import to_crystal
-from ..results.assembly import assemble_result
-from ..results.choosing import Chooser, Step, by_run
+from ..io.assembly import assemble_result
+from ..io.plan import Plan, stages_for
+from ..io.structures import PreparedStructure
+from ..io.structures.kinds import kind_masses
+from ..io.structures.nodes import to_crystal
+from ..properties.catalogue import require_applicable
+from ..properties.masses import atomic_masses
 from .base import CrystalWorkChain, changed_settings
 
 
@@ -71,9 +71,9 @@ class DispersionWorkChain(CrystalWorkChain):
         spec.output("structure", valid_type=orm.StructureData, help="The cell that was computed.")
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
-        builder: Any = super().get_builder_from_job(code, job)
-        builder.update(result_inputs(job) | accuracy_input(job))
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
+        builder: Any = super().get_builder_from_plan(code, plan)
+        builder.update(result_inputs(plan) | accuracy_input(plan))
         return builder
 
     def plan(self) -> ExitCode | None:
@@ -171,8 +171,8 @@ class DispersionWorkChain(CrystalWorkChain):
         self.report(f"finished the stages {', '.join(stage for stage, _ in self.ctx.plan)}")
 
 
-def accuracy_input(job: Job) -> dict[str, orm.Data]:
-    return {} if job.accuracy is None else {"accuracy": orm.Dict(job.accuracy.to_dict())}
+def accuracy_input(plan: Plan) -> dict[str, orm.Data]:
+    return {} if plan.accuracy is None else {"accuracy": orm.Dict(plan.accuracy.to_dict())}
 
 
 def _properties(inputs: Mapping[str, Any]) -> list[str] | None:
@@ -201,15 +201,15 @@ def _computed(runs: Mapping[str, Mapping[str, orm.ArrayData]]) -> dict[str, Any]
     return computed
 
 
-def result_inputs(job: Job) -> dict[str, orm.Data]:
+def result_inputs(plan: Plan) -> dict[str, orm.Data]:
     """`properties` and `masses`, where they were chosen. Refuses two masses for one element."""
-    if job.node is not None:
-        kind_masses(job.node, job.choices.masses)
+    if plan.node is not None:
+        kind_masses(plan.node, plan.choices.masses)
     inputs: dict[str, orm.Data] = {}
-    if job.choices.properties is not None:
-        inputs["properties"] = orm.List(list(job.choices.properties))
-    if job.choices.masses:
-        inputs["masses"] = orm.Dict(dict(job.choices.masses))
+    if plan.choices.properties is not None:
+        inputs["properties"] = orm.List(list(plan.choices.properties))
+    if plan.choices.masses:
+        inputs["masses"] = orm.Dict(dict(plan.choices.masses))
     return inputs
 
 

@@ -5,9 +5,9 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction
 
-from ..analysis.checks import check_martin, require_piezoelectric
-from ..inputs.structures.nodes import to_crystal
-from ..results.result_file import result_crystal, result_values
+from ..io.result_file import result_crystal, result_values
+from ..io.structures.nodes import to_crystal
+from ..properties.checks import check_martin, require_piezoelectric
 from .check import CheckWorkChain, check_nodes
 from .study import result_for_input
 

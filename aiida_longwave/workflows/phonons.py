@@ -7,19 +7,19 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from ..analysis.phonons.long_range import ORDERS
-from ..analysis.phonons.qmesh import QMesh
 from ..calculations.exit_codes import STATUS_OF_KIND
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.results import result_nodes
 from ..calculations.validators import positive_node
+from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
+from ..convergence.qmesh import check_qmesh, choose_qmesh, refuse_sheets_and_wires
 from ..engine.errors import InputError
-from ..inputs.job import Job
-from ..inputs.protocols import DEFAULT_PROTOCOL, load_protocol
-from ..inputs.qmesh import check_qmesh, choose_qmesh, refuse_sheets_and_wires
-from ..inputs.structures.nodes import to_crystal, to_structure
-from ..results.phonons import NEEDS, with_bands, with_matrices
-from ..results.result_file import Result, result_crystal
+from ..io.phonons import NEEDS, with_bands, with_matrices
+from ..io.plan import Plan
+from ..io.result_file import Result, result_crystal
+from ..io.structures.nodes import to_crystal, to_structure
+from ..properties.phonons.long_range import ORDERS
+from ..properties.phonons.qmesh import QMesh
 from .dispersion import DispersionWorkChain, accuracy_input
 from .study import StudyWorkChain, result_for_input, verdict_nodes
 
@@ -76,11 +76,11 @@ class PhononsWorkChain(StudyWorkChain):
         spec.output("density_of_states", valid_type=orm.XyData, help="States of one cell per cm^-1.")
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
-        refuse_sheets_and_wires(job.structure.computed)
-        builder: Any = super().get_builder_from_job(code, job)
-        builder.qpoint_spacing = orm.Float(load_protocol(job.choices.protocol, cls.protocol_file)["qpoint_spacing"])
-        builder.update(accuracy_input(job))
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
+        refuse_sheets_and_wires(plan.structure.computed)
+        builder: Any = super().get_builder_from_plan(code, plan)
+        builder.qpoint_spacing = orm.Float(load_protocol(plan.choices.protocol, cls.protocol_file)["qpoint_spacing"])
+        builder.update(accuracy_input(plan))
         return builder
 
     def plan(self) -> ExitCode | None:
@@ -150,7 +150,7 @@ def plan_qmesh(cell: orm.StructureData, **choice: Any) -> orm.Dict:
 @calcfunction
 def interpolate_phonons(summary: orm.Dict, tensors: orm.ArrayData, mesh: orm.Dict, **inputs: Any) -> dict[str, Any]:
     """The bands, the density of states and the speeds of sound, from the dynamical matrices on the mesh."""
-    from ..results.plots import plot_study
+    from ..reports.plots import plot_study
 
     matrices = [inputs[_label(index)].get_array("dynamical_matrix") for index in range(len(mesh["qpoints"]))]
     result = with_matrices(result_for_input(summary, tensors, inputs), mesh["qmesh"], mesh["qpoints"], matrices)

@@ -5,11 +5,11 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, calcfunction, while_
 
-from ..analysis.relaxation import next_structure, relaxable_stress
-from ..analysis.units import ATOMIC_UNIT_IN
 from ..calculations.cells import follow_relaxation
-from ..inputs.structures.kinds import kinds_to_keep
-from ..inputs.structures.nodes import to_crystal, to_structure
+from ..io.structures.kinds import kinds_to_keep
+from ..io.structures.nodes import to_crystal, to_structure
+from ..properties.relaxation import next_structure, relaxable_stress
+from ..properties.units import ATOMIC_UNIT_IN
 from .base import TOLERANCES, CrystalWorkChain, define_relaxation_inputs
 from .study import verdict_nodes
 
@@ -94,7 +94,7 @@ def propose_structure(start: orm.StructureData, fixed_cell: orm.Bool, **steps: o
 @calcfunction
 def judge_relaxation(**inputs: Any) -> dict[str, orm.Data]:
     """Whether the last step meets the tolerances."""
-    from ..results.plots import plot_relaxation
+    from ..reports.plots import plot_relaxation
 
     history = [_imbalance(inputs["steps"][label], inputs["cell"]) for label in sorted(inputs["steps"])]
     verdict = {"converged": _balanced(history[-1], inputs), "history": history}

@@ -16,8 +16,8 @@ from ..calculations.pilot import PilotCalculation
 from ..calculations.response import ResponseCalculation
 from ..engine.execution.memory import estimate_memory
 from ..engine.settings import Settings
-from ..inputs.structures.kinds import pseudos_by_element
-from ..inputs.structures.nodes import to_crystal
+from ..io.structures.kinds import pseudos_by_element
+from ..io.structures.nodes import to_crystal
 
 CODES = GroundStateCalculation.exit_codes
 RESTART = ProcessHandlerReport(do_break=True)

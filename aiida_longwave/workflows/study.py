@@ -10,9 +10,9 @@ from aiida.engine import ProcessBuilder
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.results import define_result_outputs, result_from_outputs
 from ..calculations.validators import positive_node, validate_pseudos_and_masses
-from ..inputs.job import Job
-from ..inputs.protocols import DEFAULT_PROTOCOL, load_protocol
-from ..inputs.structures.nodes import to_crystal
+from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
+from ..io.plan import Plan
+from ..io.structures.nodes import to_crystal
 from .base import CrystalWorkChain
 from .dispersion import DispersionWorkChain, result_inputs
 
@@ -49,10 +49,10 @@ class StudyWorkChain(CrystalWorkChain):
         spec.output("plot", valid_type=orm.SinglefileData, help="The study as a PNG picture.")
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
-        builder: Any = super().get_builder_from_job(code, job)
-        builder.tolerance = orm.Float(load_protocol(job.choices.protocol, cls.protocol_file)["tolerance"])
-        builder.update(result_inputs(job))
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
+        builder: Any = super().get_builder_from_plan(code, plan)
+        builder.tolerance = orm.Float(load_protocol(plan.choices.protocol, cls.protocol_file)["tolerance"])
+        builder.update(result_inputs(plan))
         return builder
 
     def submit_dispersion(self, label: str, **overrides: Any) -> orm.ProcessNode:

@@ -7,15 +7,15 @@ import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, append_, calcfunction, while_
 
-from ..analysis.checks import check_unfolding, require_quadrupoles
-from ..analysis.unfolding import DisplacedPlane, choose_plane, primitive_miller, unfold
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.validators import positive_node
+from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..engine.system.symmetry import SpaceGroup
-from ..inputs.job import Job
-from ..inputs.protocols import DEFAULT_PROTOCOL, load_protocol
-from ..inputs.structures.nodes import to_crystal
-from ..results.result_file import result_crystal, result_values
+from ..io.plan import Plan
+from ..io.result_file import result_crystal, result_values
+from ..io.structures.nodes import to_crystal
+from ..properties.checks import check_unfolding, require_quadrupoles
+from ..properties.unfolding import DisplacedPlane, choose_plane, primitive_miller, unfold
 from .check import CheckWorkChain, check_nodes
 from .study import result_for_input
 
@@ -51,9 +51,9 @@ class UnfoldingWorkChain(CheckWorkChain):
         )
 
     @classmethod
-    def get_builder_from_job(cls, code: orm.AbstractCode, job: Job) -> ProcessBuilder:
-        builder: Any = super().get_builder_from_job(code, job)
-        builder.supercell_length = orm.Float(load_protocol(job.choices.protocol, "checks")["supercell_length"])
+    def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
+        builder: Any = super().get_builder_from_plan(code, plan)
+        builder.supercell_length = orm.Float(load_protocol(plan.choices.protocol, "checks")["supercell_length"])
         return builder
 
     def run_dispersion(self) -> ExitCode | None:

@@ -15,7 +15,7 @@ from aiida_longwave.engine import NUMERICS_VERSION
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.structures.nodes import to_crystal, to_structure
+from aiida_longwave.io.structures.nodes import to_crystal, to_structure
 from aiida_longwave.launch.event_loop import event_loop
 from aiida_longwave.launch.foreground import run_in_foreground
 

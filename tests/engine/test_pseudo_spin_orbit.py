@@ -9,7 +9,7 @@ import pytest
 from aiida_longwave.engine.errors import PseudopotentialError
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
 from aiida_longwave.engine.pseudo.elements import SYMBOLS
-from aiida_longwave.inputs.pseudos import mismatch_warnings
+from aiida_longwave.io.pseudos.choice import mismatch_warnings
 from tests.engine import model_atom as model
 from tests.engine.model_atom import LINEAR, LOGARITHMIC, block, kernel, projector, read, rows, transform
 

@@ -13,8 +13,8 @@ from aiida_longwave.engine.plan import TENSORS, plan_stages
 from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.terms.spin import spin_orbit_matrix
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.result_file import result_values
+from aiida_longwave.io.result_file import result_values
+from aiida_longwave.reports.text import render_report
 
 FCC = (1 - np.eye(3)) / 2
 ALSB = Crystal(11.5 * FCC, ("Al", "Sb"), [[0, 0, 0], [0.25, 0.25, 0.25]])

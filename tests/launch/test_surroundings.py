@@ -13,7 +13,7 @@ from aiida.manage import get_manager
 
 import aiida_longwave
 from aiida_longwave.engine.errors import LongwaveError
-from aiida_longwave.inputs import database
+from aiida_longwave.io import database
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
 
 

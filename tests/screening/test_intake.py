@@ -11,9 +11,9 @@ from ase import Atoms
 from ase.build import bulk
 
 from aiida_longwave.engine.errors import InputError, TooLarge
-from aiida_longwave.inputs.choices import Choices
-from aiida_longwave.inputs.job import prepare_job
-from aiida_longwave.inputs.structures.nodes import to_structure
+from aiida_longwave.io.choices import Choices
+from aiida_longwave.io.plan import make_plan
+from aiida_longwave.io.structures.nodes import to_structure
 from aiida_longwave.screening import budget
 from aiida_longwave.screening.budget import Budget
 from aiida_longwave.screening.dispatcher import ScreenDispatcher
@@ -47,7 +47,7 @@ def test_the_cores_are_shared_out(code, monkeypatch, crystals, threads, concurre
 
 
 def test_memory_lowers_the_number_of_crystals_at_once(silicon):
-    job = prepare_job(silicon, Choices(ecut=30, kmesh=(20, 20, 20)))
+    job = make_plan(silicon, Choices(ecut=30, kmesh=(20, 20, 20)))
     roomy = Budget("local", places=8, threads=1, ranks=1, memory=10**13)
     least, in_memory = roomy.needs(job, job.settings)
     assert in_memory > 3 * least and roomy.allot(job, job.settings)[0] == 1 / 8
@@ -64,7 +64,7 @@ def test_memory_lowers_the_number_of_crystals_at_once(silicon):
 def test_the_memory_of_two_places_brings_their_cores(take, tiny, silicon, monkeypatch, threads, expected):
     monkeypatch.setattr(budget, "usable_cores", lambda: 2)
     choices = tiny | {"ecut": 30, "kmesh": (20, 20, 20), "threads": threads}
-    job = prepare_job(silicon, Choices(**choices))
+    job = make_plan(silicon, Choices(**choices))
     memory = 2 * Budget("local", 2, 1, 1, None).needs(job, job.settings).in_memory
     (member,) = take([silicon], choices, concurrent=2, memory=memory)
     assert (member.record["share"], inputs_of(orm.load_node(member.pk))["options"]["threads"]) == (1, expected)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from ase.build import bulk
 
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.result_file import read_result
+from aiida_longwave.io.result_file import read_result
+from aiida_longwave.reports.text import render_report
 
 VERSIONS = sorted(path.parent for path in Path(__file__).parents[1].glob("fixtures/*/screen.aiida"))
 MADE_IN = "/tmp/longwave-fixture"

@@ -18,14 +18,14 @@ from aiida.common import LinkType
 from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError, WriteFailed
 from aiida_longwave.engine.pseudo import builtin_content
-from aiida_longwave.results.exports import export_result
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.tables.columns import HEADLINE, columns_of, complete_rows
-from aiida_longwave.results.tables.database import open_database, write_database
-from aiida_longwave.results.tables.page import render_page
-from aiida_longwave.results.tables.selection import Selection
-from aiida_longwave.results.tables.spreadsheet import render_csv
-from aiida_longwave.results.tables.terminal import print_table, render_table
+from aiida_longwave.io.exports import export_result
+from aiida_longwave.reports.tables.columns import HEADLINE, columns_of, complete_rows
+from aiida_longwave.reports.tables.database import open_database, write_database
+from aiida_longwave.reports.tables.page import render_page
+from aiida_longwave.reports.tables.selection import Selection
+from aiida_longwave.reports.tables.spreadsheet import render_csv
+from aiida_longwave.reports.tables.terminal import print_table, render_table
+from aiida_longwave.reports.text import render_report
 from aiida_longwave.screening.table import results
 
 KEYS = ("name", "elements", "space_group", "space_group_number", "gap_ev", "mu_L", "quality", "formula", "kmesh")

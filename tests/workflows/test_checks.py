@@ -11,7 +11,7 @@ from aiida_longwave.calculations.nodes import to_arrays
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.cli import main
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.structures.nodes import to_structure
+from aiida_longwave.io.structures.nodes import to_structure
 from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.workflows.elastic import ElasticWorkChain, judge_elastic
 from aiida_longwave.workflows.martin import MartinWorkChain, judge_martin

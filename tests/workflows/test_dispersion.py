@@ -19,7 +19,7 @@ from aiida_longwave.calculations.cleaning import release_folders
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.engine import NUMERICS_VERSION
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.structures.nodes import to_crystal, to_structure
+from aiida_longwave.io.structures.nodes import to_crystal, to_structure
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 

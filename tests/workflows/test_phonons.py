@@ -11,10 +11,10 @@ from aiida import orm
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.structures.nodes import to_structure
+from aiida_longwave.io.phonons import phonons_of
+from aiida_longwave.io.structures.nodes import to_structure
 from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.launch.rerun import compare_results
-from aiida_longwave.results.phonons import phonons_of
 from aiida_longwave.workflows.phonons import PhononsWorkChain
 
 

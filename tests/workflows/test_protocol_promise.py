@@ -7,21 +7,22 @@ import pytest
 from aiida import orm
 
 from aiida_longwave import compute
-from aiida_longwave.analysis.pulay import Pulay
-from aiida_longwave.analysis.units import ATOMIC_UNIT_IN
+from aiida_longwave.convergence.choosing import Chooser
+from aiida_longwave.convergence.ladders import points_of
 from aiida_longwave.engine.errors import NoGap
 from aiida_longwave.engine.settings import Resources
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.inputs.accuracy import points_of
-from aiida_longwave.inputs.choices import Choices
-from aiida_longwave.inputs.job import prepare_job
+from aiida_longwave.io.assembly import scalars
+from aiida_longwave.io.choices import Choices
+from aiida_longwave.io.plan import make_plan
+from aiida_longwave.io.result_file import result_values
 from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.launch.in_process import choose_in_process
-from aiida_longwave.results.choosing import Chooser
-from aiida_longwave.results.report import render_report
-from aiida_longwave.results.report_tables import number, plus_minus
-from aiida_longwave.results.result_file import result_values, scalars
-from aiida_longwave.results.tables.text import cell_text
+from aiida_longwave.properties.pulay import Pulay
+from aiida_longwave.properties.units import ATOMIC_UNIT_IN
+from aiida_longwave.reports.layout import number, plus_minus
+from aiida_longwave.reports.tables.text import cell_text
+from aiida_longwave.reports.text import render_report
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 
 FCC = (1 - np.eye(3)) / 2
@@ -81,7 +82,7 @@ def test_no_digit_is_printed_beyond_the_uncertainty(chosen):
 
 
 def test_a_missed_promise_names_the_tensor_and_the_cause(silicon, monkeypatch):
-    from aiida_longwave.inputs import accuracy
+    from aiida_longwave.convergence import ladders as accuracy
 
     protocol = accuracy.load_protocol("fast") | {"most_kpoints": 10, "tolerance": 0.0001}
     monkeypatch.setattr(accuracy, "load_protocol", lambda _: protocol)
@@ -93,7 +94,7 @@ def test_a_missed_promise_names_the_tensor_and_the_cause(silicon, monkeypatch):
 
 def test_a_metal_is_refused_after_a_second_try():
     magnesium = Crystal(8.5 * FCC, ("Mg",), [[0, 0, 0]])
-    job, lines = prepare_job(magnesium, Choices(protocol="fast", ecut=3, properties=["forces"])), []
+    job, lines = make_plan(magnesium, Choices(protocol="fast", ecut=3, properties=["forces"])), []
     chooser = Chooser(job.accuracy, job.settings, job.structure.computed, ["forces"], {})
     with pytest.raises(NoGap):
         choose_in_process(job, chooser, Resources(1), lines.append)
@@ -112,7 +113,7 @@ def test_pulay_stress_is_foreseen_and_not_blamed_on_the_structure(aluminium_phos
 
     low, high = run(9), run(30, properties=["stress"])
     measured = (result_values(low)["stress"] - result_values(high)["stress"])[0, 0] * ATOMIC_UNIT_IN["GPa"]
-    job = prepare_job(aluminium_phosphide, Choices())
+    job = make_plan(aluminium_phosphide, Choices())
     assert measured / 2 < Pulay(job.structure.computed, job.pseudos).stress(9) < 2 * measured
     assert "low_cutoff" in low["diagnostics"]["quality"]
     assert "residual_stress" not in low["diagnostics"]["quality"]

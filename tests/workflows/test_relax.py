@@ -4,7 +4,7 @@ import pytest
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.symmetry import SpaceGroup
-from aiida_longwave.inputs.structures.nodes import to_crystal
+from aiida_longwave.io.structures.nodes import to_crystal
 from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 from aiida_longwave.workflows.relax import RelaxWorkChain

@@ -41,7 +41,8 @@ class Job:
             if entries["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} was written by a later version of aiida-longwave")
             resources = Resources(**entries.get("resources") or {})
-            if not all(value is None or 0 < value < math.inf for value in vars(resources).values()):
+            limits = resources.threads, resources.memory_bytes, resources.seconds
+            if not all(value is None or 0 < value < math.inf for value in limits):
                 raise InputError(f"the resources in {path} must be positive")
             return cls(
                 str(entries["stage"]),

@@ -86,7 +86,9 @@ def _side_by_side(
         for settings in runs.values()
     ):
         lanes = 1
-    share = replace(resources, seconds=None) if lanes <= 1 else Resources(cores // lanes, memory // lanes)
+    share = replace(resources, seconds=None)
+    if lanes > 1:
+        share = replace(share, threads=cores // lanes, memory_bytes=memory // lanes)
 
     def run(label: str) -> dict[str, Stages]:
         return {label: run_stages(crystal, pseudos, runs[label], stages, share)}

@@ -1,1 +1,0 @@
-"""Plain functions on tensors. Atomic units, unless a name says otherwise."""

@@ -1,1 +1,0 @@
-"""From a user's files and choices to a plan: structures, pseudopotentials, cutoff, mesh and protocols."""

@@ -1,0 +1,1 @@
+"""What goes in and what comes out: structures, pseudopotentials, the plan, the result file and exports."""

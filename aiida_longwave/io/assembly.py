@@ -1,0 +1,178 @@
+"""From the tensors of the stages to the result of a run."""
+
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ..convergence.choosing import Chooser
+from ..convergence.search import Tensors
+from ..engine.arrays import Array
+from ..engine.errors import LongwaveError
+from ..engine.plan import StageResult
+from ..engine.pseudo.base import Pseudopotential
+from ..engine.settings import Settings
+from ..engine.system.crystal import Crystal
+from ..engine.system.symmetry import SpaceGroup
+from ..engine.system.vacuum import Vacuum
+from ..properties.catalogue import PROPERTIES, evaluate_properties, feels_strain, require_applicable
+from ..properties.marks import concerns, cutoff_marks, mesh_marks, quality_marks, spin_marks, vacuum_marks
+from ..properties.masses import atomic_masses
+from ..properties.pulay import Pulay
+from ..properties.scalars import bulk_scalars, reference_axes, sheet_scalars
+from ..properties.sum_rules import residuals
+from ..properties.units import HARTREE_IN_EV
+from .pseudos.choice import mismatch_warnings
+from .result_file import FORMAT_VERSION, Result, formula, result_crystal, result_sheet, result_values
+from .structures import PreparedStructure
+
+
+def assemble_result(
+    structure: PreparedStructure,
+    pseudos: Mapping[str, Pseudopotential],
+    file_names: Mapping[str, str],
+    settings: Settings,
+    stages: dict[str, StageResult],
+    properties: Sequence[str] | None,
+    masses: Mapping[str, float],
+    chooser: Chooser | None = None,
+    computed: Mapping[str, Tensors] | None = None,
+) -> dict[str, Any]:
+    """The result file, which is the same with and without provenance. `computed` holds all runs of the `chooser`."""
+    used = {
+        symbol: {
+            "name": file_names[symbol],
+            "sha256": pseudos[symbol].digest,
+            "valence": float(pseudos[symbol].valence),
+        }
+        for symbol in sorted(pseudos)
+    }
+    result = build_result(
+        structure.input,
+        structure.computed,
+        structure.atom_map,
+        settings.to_dict() | {"pseudopotentials": used},
+        stages,
+        properties,
+        masses,
+        pseudos,
+        chooser.chosen if chooser else (),
+    )
+    if chooser and computed:
+        chooser.annotate(result, computed)
+    if structure.given is not None and structure.largest_shift:
+        result["given_structure"] = structure.given.to_dict()
+    result["warnings"] = mismatch_warnings(pseudos, settings.xc, settings.spin_orbit) + result["warnings"]
+    result["diagnostics"] |= {"largest_shift": structure.largest_shift, "structure_notes": list(structure.notes)}
+    return result
+
+
+def build_result(
+    input: Crystal,
+    computed: Crystal,
+    atom_map: Sequence[int] | Array,
+    settings: Mapping[str, Any],
+    stages: Mapping[str, StageResult],
+    properties: Sequence[str] | None = None,
+    masses: Mapping[str, float] | None = None,
+    pseudos: Mapping[str, Pseudopotential] | None = None,
+    measured: Collection[str] = (),
+) -> Result:
+    """All but "provenance". It holds every result that the stages allow; `properties` are those that were asked for.
+
+    The cutoff and the mesh are judged here unless pilots have `measured` them.
+    """
+    tensors = {name: np.asarray(value) for stage in stages.values() for name, value in stage.tensors.items()}
+    masses = atomic_masses(computed.symbols, masses)
+    require_applicable(properties, computed)
+    vacuum, weights = Vacuum.of(computed), np.array([masses[symbol] for symbol in computed.symbols])
+    values = evaluate_properties(tensors, computed.volume, weights, vacuum.sheet)
+    if missing := [name for name in properties or () if name not in values]:
+        raise LongwaveError(f"the stages that were run do not give {', '.join(missing)}")
+    if broken := [name for name, value in values.items() if not np.isfinite(value).all()]:
+        raise LongwaveError(f"the calculation gave inf or nan in {', '.join(broken)}")
+
+    group = SpaceGroup.of(computed)
+    found = residuals(tensors, computed.volume)
+    ground = stages["ground_state"].diagnostics
+    step = ground.get("potential_step", 0.0) * HARTREE_IN_EV
+    marks, pulay_stress = vacuum_marks(computed, step), 0.0
+    if pseudos and "ecut" not in measured:
+        marks |= cutoff_marks(values, computed, pseudos, settings["ecut"], feels_strain(properties))
+        pulay_stress = Pulay(computed, pseudos).stress(settings["ecut"])
+    if "kmesh" not in measured:
+        marks |= mesh_marks(values, found, len(computed))
+    marks |= quality_marks(values, computed, pulay_stress)
+    marks |= spin_marks(values, computed, ground["gap"] * HARTREE_IN_EV, settings.get("spin_orbit", False))
+    diagnostics: dict[str, Any] = {
+        "gap_ev": float(ground["gap"]) * HARTREE_IN_EV,
+        "dimensions": vacuum.dimensions,
+        "space_group": group.symbol,
+        "space_group_number": int(group.number),
+        "residuals": found,
+        "quality": list(marks),
+        "timings": {name: stage.diagnostics.get("seconds") for name, stage in stages.items()},
+        "stages": {name: dict(stage.diagnostics) for name, stage in stages.items()},
+    }
+    if "band_edges" in ground:
+        diagnostics["band_edges"] = _band_edges(stages)
+    if sheet := vacuum.sheet:
+        diagnostics["sheet"] = {"normal": sheet.normal.tolist(), "height": sheet.height, "vacuum": sheet.gap}
+        if "vacuum_level" in ground:
+            diagnostics["sheet"] |= {
+                "vacuum_level_ev": ground["vacuum_level"] * HARTREE_IN_EV,
+                "potential_step_ev": step,
+            }
+    if "charge_second_moment" in tensors:
+        diagnostics["charge_second_moment"] = float(tensors["charge_second_moment"])
+    return {
+        "format_version": FORMAT_VERSION,
+        "structure": computed.to_dict(),
+        "input_structure": input.to_dict(),
+        "atom_map": [int(atom) for atom in atom_map],
+        "settings": dict(settings),
+        "masses": masses,
+        "requested": None if properties is None else list(properties),
+        "results": {
+            name: {"unit": PROPERTIES[name].unit, "indices": PROPERTIES[name].indices, "value": value.tolist()}
+            for name, value in values.items()
+        },
+        "diagnostics": diagnostics,
+        "warnings": [text for mark, text in marks.items() if concerns(mark, properties)],
+    }
+
+
+def _band_edges(stages: Mapping[str, StageResult]) -> dict[str, dict[str, Any]]:
+    """The response places the edges more finely than the ground state."""
+    found = stages["ground_state"].diagnostics["band_edges"]
+    refined = stages["response"].diagnostics.get("band_edges", found) if "response" in stages else found
+    return {
+        name: {"energy_ev": edge["energy"] * HARTREE_IN_EV} | {key: refined[name][key] for key in ("k", "k_reduced")}
+        for name, edge in found.items()
+    }
+
+
+def scalars(result: Result) -> dict[str, Any]:
+    """Flat values to filter and sort by, in the units of their tensors; a key is absent where its tensor is.
+
+    A sheet has its own, and none of those that its vacuum would change.
+    """
+    crystal, values, diagnostics = result_crystal(result), result_values(result), result["diagnostics"]
+    flat = {
+        "formula": formula(crystal.symbols),
+        "elements": sorted(crystal.species),
+        "atoms": len(crystal),
+        "volume": crystal.volume,
+        **{name: diagnostics[name] for name in ("space_group", "space_group_number", "gap_ev")},
+        **{name: diagnostics[name] for name in ("dimensions",) if name in diagnostics},
+        **{name: result["settings"][name] for name in ("xc", "ecut", "kmesh") if name in result["settings"]},
+        "quality": list(diagnostics["quality"]),
+    }
+    numbers = {f"residual_{name}": value for name, value in diagnostics["residuals"].items()}
+    sheet, axes = result_sheet(result), reference_axes(crystal)
+    for name, value in values.items():
+        found = sheet_scalars({name: value}, sheet) if sheet else bulk_scalars({name: value}, axes)
+        numbers |= found | ({name: value} if name == "total_energy" else {})
+        if (uncertainty := result["results"][name].get("uncertainty")) is not None:
+            numbers |= {f"{key}_uncertainty": uncertainty for key in found}
+    return flat | {key: float(value) for key, value in numbers.items()}

@@ -1,0 +1,1 @@
+"""Pseudopotential files, folders and installed tables, and which file each element gets."""

@@ -1,0 +1,1 @@
+"""What can be asked for, and how each result follows from the tensors of the engine."""

@@ -1,0 +1,1 @@
+"""Results for people: text, plots, tables and the page."""

@@ -1,1 +1,0 @@
-"""A released path that only re-exports from `aiida_longwave.screening`."""
