@@ -95,6 +95,22 @@ def silicon_run(code, silicon, tiny):
 
 
 @pytest.fixture(scope="session")
+def made_up(code, tmp_path_factory):
+    """`node, calls = made_up(builder, answer)` runs a WorkChain without any job.
+
+    `answer(call)` gets each child as a `tests.made_up.Call`. It returns the child's outputs (nodes, or dictionaries),
+    an ExitCode, or None to let a child WorkChain run its own steps. By default the engine computes each stage in this
+    process, as `call.compute()` does.
+    """
+    from tests.made_up import run
+
+    def computed(call):
+        return call.compute() if call.is_stage else None
+
+    return lambda builder, answer=computed: run(builder, answer, tmp_path_factory.mktemp("jobs"))
+
+
+@pytest.fixture(scope="session")
 def cli():
     """Runs the installed command in a process of its own; `env` adds to the environment."""
 

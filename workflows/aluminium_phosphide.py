@@ -1,6 +1,6 @@
 """Martin's rule to 0.5% for AlP on a dense mesh. Give --pseudo files with core corrections, LDA or PBE."""
 
-from reproduce import FCC, SHIFTED, script
+from scripting import FCC, SHIFTED, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 

@@ -1,6 +1,6 @@
 """GaP as in ABINIT's long-wave tutorial: sound waves near Γ. Give --pseudo Ga=31-Ga.LDA.fhi --pseudo P=15-P.LDA.fhi."""
 
-from reproduce import FCC, compare, script
+from scripting import FCC, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.phonons import phonons_of

@@ -1,7 +1,7 @@
 """Tetragonal PbTiO3, relaxed: its quadrupoles, and Martin's rule. Give --pseudo for Pb, Ti and O."""
 
 import numpy as np
-from reproduce import SHIFTED, compare, script
+from scripting import SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_crystal, result_values

@@ -1,6 +1,6 @@
 """The full flexoelectric tensor of MgO, relaxed. Give --pseudo for Mg and O."""
 
-from reproduce import CUBIC_INDICES, FCC, SHIFTED, compare, script
+from scripting import CUBIC_INDICES, FCC, SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_crystal, result_values

@@ -2,7 +2,7 @@
 
 import numpy as np
 from ase.spacegroup import crystal
-from reproduce import script
+from scripting import script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_values

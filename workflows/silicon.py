@@ -1,6 +1,6 @@
 """All tensors of silicon at the settings of Royo and Stengel, Phys. Rev. X 9, 021050. Give --pseudo Si=14si.fhi."""
 
-from reproduce import SHIFTED, SILICON, compare_silicon, script
+from scripting import SHIFTED, SILICON, compare_silicon, script
 
 
 def main(study):

@@ -1,6 +1,6 @@
 """The paper's Fig. 2: silicon converged to 2%, against its published values. Give --pseudo Si=14si.fhi."""
 
-from reproduce import SILICON, compare_silicon, script
+from scripting import SILICON, compare_silicon, script
 
 
 def main(study):

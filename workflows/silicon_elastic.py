@@ -1,6 +1,6 @@
 """The elastic sum rule of silicon on a dense mesh, to 1%, with a pseudopotential with or without a core correction."""
 
-from reproduce import SHIFTED, SILICON, script
+from scripting import SHIFTED, SILICON, script
 
 
 def main(study):

@@ -2,7 +2,7 @@
 
 from math import sqrt
 
-from reproduce import SHIFTED, SILICON, compare, script
+from scripting import SHIFTED, SILICON, compare, script
 
 
 def main(study):

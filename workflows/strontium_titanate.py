@@ -1,7 +1,7 @@
 """The clamped-ion flexoelectric tensor of cubic SrTiO3, with its convergence. Give --pseudo for Sr, Ti and O."""
 
 import numpy as np
-from reproduce import CUBIC, SHIFTED, compare, script
+from scripting import CUBIC, SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.assembly import scalars
