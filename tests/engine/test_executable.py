@@ -272,3 +272,10 @@ GRAPHENE = Crystal(
 def test_failures_are_named(crooked, tmp_path, crystal, entries, status, kind, words):
     assert main([write_job(tmp_path / "job", crystal or crooked, **entries)]) == status
     assert_failed(tmp_path / "job", kind, words)
+
+
+def test_an_unexpected_exception_leaves_a_result(crooked, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(Runtime, "report", lambda *_: np.zeros(0).reshape(0, -1))
+    assert main([write_job(tmp_path / "job", crooked)]) == 1
+    assert_failed(tmp_path / "job", "FAILED", "ValueError: cannot reshape")
+    assert "Traceback" in capsys.readouterr().err

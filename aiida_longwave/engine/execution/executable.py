@@ -6,6 +6,7 @@ import platform
 import resource
 import signal
 import sys
+import traceback
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -84,6 +85,9 @@ def _run_job(path: Path, root: bool) -> int:
         failure = error
     except MemoryError:
         failure = OutOfMemory("the job ran out of memory")
+    except Exception as error:  # without a result the job would pass for a killed one, and be tried again
+        traceback.print_exc()
+        failure = LongwaveError(f"the engine failed unexpectedly: {type(error).__name__}: {error}".splitlines()[0])
     if not root:
         return 0  # any other status makes the launcher kill the root before it has written the result
     if failure:

@@ -147,8 +147,9 @@ class Projectors:
         """`by_atom` of `project(states, 2, 2)` times `weights`. Summing the columns first saves most work."""
         k, size = self.momenta[:, :: self.components], self.table.shape[2]
         powers = _powers(k)
-        mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(self.table.shape[1], -1)
-        summed, sums = mixing @ states.reshape(size, -1).conj().T, []
+        functions = states.reshape(size, -1)
+        mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(self.table.shape[1], functions.shape[1])
+        summed, sums = mixing @ functions.conj().T, []
         for atom in self.atoms:
             rows = slice(atom.start // self.components, atom.stop // self.components)
             terms = np.einsum("dpg,pg->dg", self.table[:, rows], summed[rows]).T.copy()
