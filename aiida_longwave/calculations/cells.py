@@ -43,3 +43,9 @@ def follow_relaxation(
     moves = (moves - np.rint(moves))[cells["atom_map"]] @ np.linalg.inv(multiples)
     moved = Crystal(multiples @ after.lattice, given.symbols, given.reduced_positions + moves)
     return to_structure(moved, kinds_to_keep(input_cell))
+
+
+@calcfunction
+def record_relaxation(cells: orm.Dict, verdict: orm.Dict) -> orm.Dict:
+    """`cells`, with the conditions under which they were relaxed."""
+    return orm.Dict(cells.get_dict() | {"relaxation": {name: verdict.get(name) for name in ("pressure", "fix")}})

@@ -8,7 +8,7 @@ from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, if_
 from aiida.plugins import WorkflowFactory
 
 from ..calculations.base import StageCalculation
-from ..calculations.cells import follow_relaxation, prepare_cells
+from ..calculations.cells import follow_relaxation, prepare_cells, record_relaxation
 from ..calculations.cleaning import release_folders
 from ..calculations.exit_codes import STATUS_OF_KIND, define_exit_codes
 from ..calculations.nodes import read_pseudos
@@ -24,6 +24,7 @@ from ..io.stored import pseudo_node
 from ..io.structures import prepare_structure
 from ..io.structures.kinds import pseudos_by_element
 from ..io.structures.nodes import to_crystal, to_structure
+from ..properties.relaxation import CellConditions, check_relaxation
 from .overrides import apply_overrides, split_overrides
 from .stage import STAGE_WORKCHAINS
 
@@ -96,7 +97,9 @@ class CrystalWorkChain(WorkChain):
         builder.options = orm.Dict(job_options(code, plan.choices))
         builder.reduce = orm.Bool(plan.choices.reduce)
         builder.relax = orm.Bool(plan.choices.relax)
-        builder.get("relaxation", builder).update(load_protocol(plan.choices.protocol, "relax"))
+        check_relaxation(plan.crystal, plan.choices.relax, plan.choices.pressure, plan.choices.fix)
+        conditions = {name: value for name in ("pressure", "fix") if (value := getattr(plan.choices, name))}
+        builder.get("relaxation", builder).update(load_protocol(plan.choices.protocol, "relax") | conditions)
         builder.clean_workdir = orm.Bool(plan.choices.clean)
         builder.disable_cache = orm.Bool(not plan.choices.cache)
         builder.metadata.label = plan.name[:255]
@@ -114,10 +117,18 @@ class CrystalWorkChain(WorkChain):
     def prepare_cell(self) -> ExitCode | None:
         try:
             prepare_structure(to_crystal(self.inputs.structure), self.inputs.reduce.value)
+            self.check_relaxation()
         except InputError as error:  # a calcfunction could only except
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
         self.ctx.update(prepare_cells(self.inputs.structure, self.inputs.reduce, **_called("prepare_cells")))
         return None
+
+    def check_relaxation(self) -> None:
+        given = self.inputs.get("relaxation", {})
+        if self.should_relax():
+            cell_conditions(self.inputs.structure, given)
+        elif unused := [name for name in ("pressure", "fix") if name in given]:
+            raise InputError(f"relaxation.{unused[0]} acts on a relaxation: set `relax` too")
 
     def should_relax(self) -> bool:
         return self.inputs.relax.value
@@ -128,7 +139,9 @@ class CrystalWorkChain(WorkChain):
         settings, given = Settings.from_dict(self.inputs.settings.get_dict()), self.inputs.get("relaxation", {})
         tolerance = float(given.get("stress_tolerance", load_protocol(DEFAULT_PROTOCOL, "relax")["stress_tolerance"]))
         ecut = stress_cutoff(to_crystal(self.ctx.cell), read_pseudos(self.pseudos), max(2 * tolerance, 0.02))
-        if ecut > settings.ecut and not given.get("fixed_cell"):
+        if held_part(given) == "plane":
+            inputs["substrate"] = self.ctx.input_cell
+        if ecut > settings.ecut and not cell_conditions(self.ctx.input_cell, given).rigid:
             self.report(f"relaxing at {ecut:g} Ha, since {settings.ecut:g} Ha would add a Pulay stress")
             inputs["settings"] = changed_settings(self.inputs.settings, orm.Dict({"ecut": ecut, "fft_grid": None}))
         self.to_context(relaxation=self.submit(relax, **inputs))
@@ -140,6 +153,7 @@ class CrystalWorkChain(WorkChain):
         relaxed = ctx.relaxation.outputs.structure
         ctx.input_cell = follow_relaxation(ctx.input_cell, ctx.cell, relaxed, ctx.cells, **_called("follow_relaxation"))
         ctx.cell = relaxed
+        ctx.cells = record_relaxation(ctx.cells, ctx.relaxation.outputs.verdict, **_called("record_relaxation"))
         return None
 
     def child_inputs(self, **overrides: Any) -> dict[str, Any]:
@@ -199,7 +213,27 @@ def define_relaxation_inputs(spec: Any, prefix: str = "") -> None:
             help=f"The largest component of {text}.",
         )
     spec.input(f"{prefix}max_steps", valid_type=orm.Int, default=lambda: orm.Int(50), validator=positive_node)
-    spec.input(f"{prefix}fixed_cell", valid_type=orm.Bool, default=lambda: orm.Bool(False), help="Move only the atoms.")
+    spec.input(f"{prefix}fixed_cell", valid_type=orm.Bool, default=lambda: orm.Bool(False), help="As `fix` = cell.")
+    spec.input(f"{prefix}pressure", valid_type=(orm.Float, orm.Int), required=False, help="In GPa. Default: 0.")
+    spec.input(
+        f"{prefix}fix",
+        valid_type=orm.Str,
+        required=False,
+        help="Hold the whole `cell`, or the `plane` of the structure's first two vectors.",
+    )
+
+
+def held_part(inputs: Mapping[str, Any]) -> str | None:
+    """Of the cell, by the inputs of a relaxation."""
+    fix = inputs["fix"].value if "fix" in inputs else None
+    if inputs.get("fixed_cell") and fix not in (None, "cell"):
+        raise InputError(f"fixed_cell holds the whole cell, and fix is {fix!r}: give one of them")
+    return "cell" if inputs.get("fixed_cell") else fix
+
+
+def cell_conditions(structure: orm.StructureData, inputs: Mapping[str, Any]) -> CellConditions:
+    pressure = inputs["pressure"].value if "pressure" in inputs else None
+    return CellConditions.of(to_crystal(inputs.get("substrate", structure)), pressure, held_part(inputs))
 
 
 def job_options(code: orm.AbstractCode, choices: Choices) -> dict[str, Any]:

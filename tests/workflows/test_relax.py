@@ -57,3 +57,32 @@ def test_out_of_steps_it_gives_no_relaxed_structure(code, distorted, tiny):
     last = to_crystal(node.outputs.last_structure)
     assert last.lattice == pytest.approx(distorted.lattice)
     assert np.diff(last.reduced_positions, axis=0).max() < 0.254
+
+
+def test_the_held_plane_is_that_of_the_input_and_not_of_the_primitive_cell(code, silicon, tiny):
+    vectors = 10.2 * np.eye(3)
+    positions = [atom + cell for cell in [np.zeros(3), *silicon.lattice] for atom in silicon.positions]
+    cube = Crystal(vectors, ("Si",) * 8, np.array(positions) / 10.2)
+    overrides = {"relaxation": {"stress_tolerance": 1.0}}
+    choices = {"properties": ["stress"], "relax": True, "pressure": 4, "fix": "plane"}
+    builder = DispersionWorkChain.get_builder_from_protocol(code, cube, overrides=overrides, **choices, **tiny)
+    builder.reduce = True
+    node = run_in_foreground(builder)
+    result = result_from_node(node)
+    lattice = np.array(result["input_structure"]["lattice"])
+    assert lattice == pytest.approx(np.diag([10.2, 10.2, lattice[2, 2]]), abs=1e-9)
+    assert lattice[2, 2] < 10.1 and len(result["structure"]["symbols"]) == 2
+    verdict = next(child for child in node.called if child.process_label == "RelaxWorkChain").outputs.verdict
+    assert (verdict["pressure"], verdict["fix"]) == (4, "plane")
+
+
+@pytest.mark.parametrize(
+    ("workflow", "overrides", "cause"),
+    [
+        (DispersionWorkChain, {"relaxation": {"pressure": 3}}, "set `relax` too"),
+        (RelaxWorkChain, {"fix": "plane", "fixed_cell": True}, "give one of them"),
+    ],
+)
+def test_inputs_that_contradict_each_other_run_no_job(code, silicon, tiny, workflow, overrides, cause):
+    node = run_in_foreground(workflow.get_builder_from_protocol(code, silicon, overrides=overrides, **tiny))
+    assert cause in node.exit_message and not node.called

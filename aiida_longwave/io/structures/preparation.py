@@ -1,6 +1,7 @@
 """From a structure as it was given to the cell that is computed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class PreparedStructure:
     largest_shift: float  # of any atom or lattice vector, in bohr
     notes: list[str]
     given: Crystal | None = None  # as it came, before it was made symmetric
+    relaxation: dict[str, Any] | None = None  # its "pressure" and "fix", if it was relaxed
 
 
 def prepare_structure(crystal: Crystal, reduce: bool) -> PreparedStructure:
