@@ -10,7 +10,7 @@ from typing import Any
 # Each old module, and the modules that hold its names.
 MOVED = {
     "analysis.components": "properties.components",
-    "analysis.convergence": "convergence.study",
+    "analysis.convergence": "properties.catalogue",
     "analysis.phonons.force_constants": "properties.phonons.force_constants",
     "analysis.phonons.interpolation": "properties.phonons.interpolation",
     "analysis.phonons.long_range": "properties.phonons.long_range",

@@ -14,11 +14,10 @@ from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
 from ..engine.system.vacuum import Vacuum
 from ..io.result_file import Result
-from ..properties.catalogue import evaluate_properties
+from ..properties.catalogue import evaluate_properties, promised_results
 from ..properties.marks import concerns, is_unstable
 from ..properties.masses import atomic_masses
 from ..properties.sum_rules import residuals
-from ..reports.layout import promised_results
 from ..reports.studies import percent
 from .ladders import AccuracyPlan, points_of
 from .search import AccuracySearch, Error, Tensors

@@ -6,34 +6,13 @@ from dataclasses import dataclass
 from ..engine.arrays import Array
 from ..engine.system.crystal import Crystal
 from ..engine.system.vacuum import Vacuum
-from ..properties.catalogue import PROPERTIES
+from ..properties.catalogue import scale_of
 
 Point = tuple[int, int]  # the rungs of the cutoff and of the mesh
 Computed = Mapping[Point, Mapping[str, Array]]
 
 HEADLINE = ("dielectric", "quadrupoles", "flexoelectric_clamped")
 SHEET_HEADLINE = ("polarizability_2d", "quadrupoles_2d", "flexovoltage_2d_clamped")
-
-# A tensor smaller than this is judged as if it had this size, or one that tends to zero would never converge.
-SMALLEST_SCALE = {
-    "1": 1.0,
-    "e": 1.0,
-    "e bohr": 0.1,
-    "bohr": 1e-3,
-    "Ha": 1e-2,
-    "Ha/bohr": 1e-3,
-    "Ha/bohr^2": 1e-3,
-    "Ha/bohr^3": 1e-4,
-    "V": 0.1,
-    "eV": 0.1,
-    "nV m": 0.1,
-    "N/m": 1.0,
-    "cm^-1": 10.0,
-    "C/m^2": 1e-2,
-    "nC/m": 1e-4,
-    "GPa": 1.0,
-    "deg/(mm eV^2)": 0.1,
-}
 
 
 def headline(crystal: Crystal) -> tuple[str, ...]:
@@ -95,11 +74,6 @@ class ConvergenceStudy:
 
     def _excess(self, name: str, error: float, values: Mapping[str, Array]) -> float:
         return error / (self.tolerance * scale_of(name, values[name]))
-
-
-def scale_of(name: str, value: Array) -> float:
-    """A result that no property names, such as a dynamical matrix, has no smallest scale but rounding."""
-    return max(float(abs(value).max()), SMALLEST_SCALE[PROPERTIES[name].unit] if name in PROPERTIES else 1e-12)
 
 
 def best_point(computed: Computed) -> Point:

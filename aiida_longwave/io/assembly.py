@@ -15,11 +15,10 @@ from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import SpaceGroup
 from ..engine.system.vacuum import Vacuum
-from ..properties.catalogue import PROPERTIES, evaluate_properties, feels_strain, require_applicable
-from ..properties.marks import concerns, cutoff_marks, mesh_marks, quality_marks, spin_marks, vacuum_marks
+from ..properties.catalogue import PROPERTIES, evaluate_properties, evaluate_scalars, feels_strain, require_applicable
+from ..properties.marks import concerns, cutoff_marks, mesh_marks, quality_marks, spin_marks, trust_marks, vacuum_marks
 from ..properties.masses import atomic_masses
 from ..properties.pulay import Pulay
-from ..properties.scalars import bulk_scalars, reference_axes, sheet_scalars
 from ..properties.sum_rules import residuals
 from ..properties.units import HARTREE_IN_EV
 from .pseudos.choice import mismatch_warnings
@@ -103,6 +102,7 @@ def build_result(
     if "kmesh" not in measured:
         marks |= mesh_marks(values, found, len(computed))
     marks |= quality_marks(values, computed, pulay_stress)
+    marks |= trust_marks(values, found, ground["gap"] * HARTREE_IN_EV)
     marks |= spin_marks(values, computed, ground["gap"] * HARTREE_IN_EV, settings.get("spin_orbit", False))
     diagnostics: dict[str, Any] = {
         "gap_ev": float(ground["gap"]) * HARTREE_IN_EV,
@@ -169,10 +169,21 @@ def scalars(result: Result) -> dict[str, Any]:
         "quality": list(diagnostics["quality"]),
     }
     numbers = {f"residual_{name}": value for name, value in diagnostics["residuals"].items()}
-    sheet, axes = result_sheet(result), reference_axes(crystal)
-    for name, value in values.items():
-        found = sheet_scalars({name: value}, sheet) if sheet else bulk_scalars({name: value}, axes)
-        numbers |= found | ({name: value} if name == "total_energy" else {})
+    numbers |= {name: values[name] for name in ("total_energy",) if name in values}
+    for name, found in evaluate_scalars(values, crystal, result_sheet(result)).items():
+        numbers |= found
         if (uncertainty := result["results"][name].get("uncertainty")) is not None:
             numbers |= {f"{key}_uncertainty": uncertainty for key in found}
     return flat | {key: float(value) for key, value in numbers.items()}
+
+
+def with_new_marks(result: Result) -> Result:
+    """A stored result, with the marks that its release did not know yet."""
+    diagnostics = result["diagnostics"]
+    marks = trust_marks(result_values(result), diagnostics["residuals"], diagnostics["gap_ev"])
+    new = {mark: text for mark, text in marks.items() if mark not in diagnostics["quality"]}
+    warnings = [text for mark, text in new.items() if concerns(mark, result.get("requested"))]
+    return result | {
+        "diagnostics": diagnostics | {"quality": [*diagnostics["quality"], *new]},
+        "warnings": [*result.get("warnings", ()), *warnings],
+    }

@@ -1,9 +1,7 @@
-"""The results that a user can ask for: their units, their indices, and how each follows from the engine's tensors."""
+"""Every result that a user can ask for, gathered from the records of the families, and their evaluation."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from difflib import get_close_matches
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,170 +10,18 @@ from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.plan import STRAIN, TENSORS
 from ..engine.system.crystal import Crystal
+from ..engine.system.symmetry import SpaceGroup
 from ..engine.system.vacuum import LEAST_VACUUM, Sheet, Vacuum
-from .optics import rotatory_power
+from . import elastic, flexoelectric, polar, sheets
+from .components import cube_axes, in_axes
+from .record import Property, Scalar
 from .relaxed_ion import RelaxedIons
-from .sheets import SheetTensors
-from .sum_rules import martin_piezoelectric
 from .units import ATOMIC_UNIT_IN, BOHR_IN_ANGSTROM
 
-
-@dataclass(frozen=True)
-class Property:
-    """With no `formula`, the result is the engine's tensor of the same name.
-
-    A formula takes `RelaxedIons`, or `SheetTensors` if the result is one that only a `sheet` has.
-    """
-
-    unit: str
-    indices: str
-    needs: tuple[str, ...] = ()
-    formula: Callable[[Any], Array] | None = None
-    sheet: bool = False
-
-
-_PIEZOELECTRIC = "polarization, strain, strain"
-_ELASTIC = "strain, strain, strain, strain"
-_MOMENT = "atom, displacement, polarization, gradient; times the volume"
-_FLEXOELECTRIC = "polarization, gradient, strain, strain; type II"
-_MIXED_NEEDS = ("force_constants", "force_constant_moment", "polarization_moment")
-_LATTICE_NEEDS = ("force_constants", "force_constant_moment", "born_charges", "flexoelectric_force_response")
-_TOTAL_NEEDS = (*_MIXED_NEEDS, *_LATTICE_NEEDS, "flexoelectric_clamped")
-_CLAMPED_VOLTAGE_NEEDS = ("flexoelectric_clamped", "dielectric")
-_CHARGE_NEEDS = ("dielectric", "born_charges")
-_CLAMPED_NEEDS = ("dielectric", "piezoelectric_clamped")
-_RELAXED_NEEDS = (*_CLAMPED_NEEDS, "born_charges", "force_constants", "internal_strain")
-_BENDING_NEEDS = (*_CLAMPED_NEEDS, "flexoelectric_clamped", "deformation_potential_vacuum", "field_potential_vacuum")
-
-
-def _referred_to(edge: str) -> dict[str, Property]:
-    clamped = f"deformation_potential_{edge}"
-    relaxed = (clamped, f"displacement_potential_{edge}", "force_constants", "force_constant_moment")
-    indices = "strain, strain; from the mean electrostatic potential"
-    return {
-        clamped: Property("eV", indices),
-        f"{clamped}_relaxed": Property("eV", indices, relaxed, partial(RelaxedIons.deformation_potential, level=edge)),
-        f"flexovoltage_clamped_{edge}": Property(
-            "V",
-            _FLEXOELECTRIC,
-            (*_CLAMPED_VOLTAGE_NEEDS, clamped),
-            partial(RelaxedIons.flexovoltage_clamped, edge=edge),
-        ),
-        f"flexovoltage_{edge}": Property(
-            "V", _FLEXOELECTRIC, (*_TOTAL_NEEDS, "dielectric", *relaxed), partial(RelaxedIons.flexovoltage, edge=edge)
-        ),
-    }
-
-
-def _of_sheet(
-    unit: str, indices: str, needs: tuple[str, ...], method: Callable[..., Array], **options: bool
-) -> Property:
-    return Property(unit, indices, needs, partial(method, **options), sheet=True)
-
-
-PROPERTIES: dict[str, Property] = {
-    "total_energy": Property("Ha", ""),
-    "forces": Property("Ha/bohr", "atom, force"),
-    "stress": Property("Ha/bohr^3", "strain, strain"),
-    "dielectric": Property("1", "polarization, field"),
-    "dielectric_static": Property(
-        "1", "polarization, field", ("dielectric", "born_charges", "force_constants"), RelaxedIons.dielectric_static
-    ),
-    "born_charges": Property("e", "atom, displacement, field"),
-    "force_constants": Property("Ha/bohr^2", "atom, displacement, atom, displacement; at q = 0"),
-    "phonon_frequencies": Property("cm^-1", "mode", ("force_constants",), RelaxedIons.phonon_frequencies),
-    "internal_strain": Property("Ha/bohr", "atom, force, strain, strain"),
-    "elastic_clamped": Property("GPa", _ELASTIC),
-    "elastic_relaxed": Property(
-        "GPa", _ELASTIC, ("elastic_clamped", "internal_strain", "force_constants"), RelaxedIons.elastic_relaxed
-    ),
-    "piezoelectric_clamped": Property("C/m^2", _PIEZOELECTRIC),
-    "piezoelectric_martin": Property(
-        "C/m^2",
-        _PIEZOELECTRIC,
-        ("quadrupoles",),
-        lambda ions: martin_piezoelectric(ions.tensors["quadrupoles"], ions.volume),
-    ),
-    "piezoelectric_relaxed": Property(
-        "C/m^2",
-        _PIEZOELECTRIC,
-        ("piezoelectric_clamped", "internal_strain", "born_charges", "force_constants"),
-        RelaxedIons.piezoelectric_relaxed,
-    ),
-    "quadrupoles": Property("e bohr", "atom, displacement, gradient, gradient"),
-    "polarization_moment": Property("e bohr", _MOMENT),
-    "polarization_moment_magnetic": Property("e bohr", _MOMENT),
-    "flexoelectric_clamped": Property("nC/m", _FLEXOELECTRIC),
-    "flexoelectric_clamped_magnetic": Property("nC/m", _FLEXOELECTRIC),
-    "flexoelectric_terms": Property("nC/m", f"term (T_elst, T1 to T5), {_FLEXOELECTRIC}"),
-    "flexoelectric_mixed": Property("nC/m", _FLEXOELECTRIC, _MIXED_NEEDS, RelaxedIons.flexoelectric_mixed),
-    "flexoelectric_lattice": Property("nC/m", _FLEXOELECTRIC, _LATTICE_NEEDS, RelaxedIons.flexoelectric_lattice),
-    "flexoelectric_total": Property("nC/m", _FLEXOELECTRIC, _TOTAL_NEEDS, RelaxedIons.flexoelectric_total),
-    "flexovoltage": Property("V", _FLEXOELECTRIC, (*_TOTAL_NEEDS, "dielectric"), RelaxedIons.flexovoltage),
-    "flexovoltage_clamped": Property("V", _FLEXOELECTRIC, _CLAMPED_VOLTAGE_NEEDS, RelaxedIons.flexovoltage_clamped),
-    **_referred_to("valence"),
-    **_referred_to("conduction"),
-    "force_constant_moment": Property("Ha/bohr", "atom, displacement, atom, displacement, gradient"),
-    "flexoelectric_force_response": Property("Ha", "atom, force, gradient, strain, strain"),
-    "optical_activity": Property("bohr", "polarization, field, gradient"),
-    "rotatory_power": Property(
-        "deg/(mm eV^2)",
-        "propagation, propagation",
-        ("optical_activity",),
-        lambda ions: rotatory_power(ions.tensors["optical_activity"]),
-    ),
-    "polarizability_2d": _of_sheet("bohr", "polarization, field", ("dielectric",), SheetTensors.polarizability),
-    "polarizability_2d_static": _of_sheet(
-        "bohr", "polarization, field", (*_CHARGE_NEEDS, "force_constants"), SheetTensors.polarizability_static
-    ),
-    "born_charges_2d": _of_sheet("e", "atom, displacement, field", _CHARGE_NEEDS, SheetTensors.born_charges),
-    "quadrupoles_2d": _of_sheet(
-        "e bohr", "atom, displacement, gradient, gradient", (*_CHARGE_NEEDS, "quadrupoles"), SheetTensors.quadrupoles
-    ),
-    "phonon_frequencies_2d": _of_sheet(
-        "cm^-1", "mode", (*_CHARGE_NEEDS, "force_constants"), SheetTensors.phonon_frequencies
-    ),
-    "elastic_2d_clamped": _of_sheet(
-        "N/m", _ELASTIC, (*_CLAMPED_NEEDS, "elastic_clamped"), SheetTensors.elastic, relaxed=False
-    ),
-    "elastic_2d_relaxed": _of_sheet(
-        "N/m", _ELASTIC, (*_RELAXED_NEEDS, "elastic_clamped"), SheetTensors.elastic, relaxed=True
-    ),
-    "piezoelectric_2d_clamped": _of_sheet(
-        "nC/m", _PIEZOELECTRIC, _CLAMPED_NEEDS, SheetTensors.piezoelectric, relaxed=False
-    ),
-    "piezoelectric_2d_relaxed": _of_sheet(
-        "nC/m", _PIEZOELECTRIC, _RELAXED_NEEDS, SheetTensors.piezoelectric, relaxed=True
-    ),
-    "deformation_potential_vacuum": Property("eV", "strain, strain; from the mean electrostatic potential", sheet=True),
-    "flexovoltage_2d_clamped": _of_sheet(
-        "nV m", "strain, strain: the curvature", _BENDING_NEEDS, SheetTensors.flexovoltage, relaxed=False
-    ),
-    "flexovoltage_2d_total": _of_sheet(
-        "nV m",
-        "strain, strain: the curvature",
-        (*_BENDING_NEEDS, *_RELAXED_NEEDS, *_TOTAL_NEEDS, "displacement_potential_vacuum"),
-        SheetTensors.flexovoltage,
-        relaxed=True,
-    ),
-}
-
-# What takes the place of a cell's result in the report of a sheet.
-FOR_A_SHEET = {
-    "dielectric": "polarizability_2d",
-    "dielectric_static": "polarizability_2d_static",
-    "born_charges": "born_charges_2d",
-    "quadrupoles": "quadrupoles_2d",
-    "phonon_frequencies": "phonon_frequencies_2d",
-    "elastic_clamped": "elastic_2d_clamped",
-    "elastic_relaxed": "elastic_2d_relaxed",
-    "piezoelectric_clamped": "piezoelectric_2d_clamped",
-    "piezoelectric_relaxed": "piezoelectric_2d_relaxed",
-    "flexoelectric_clamped": "flexovoltage_2d_clamped",
-    "flexovoltage_clamped": "flexovoltage_2d_clamped",
-    "flexoelectric_total": "flexovoltage_2d_total",
-    "flexovoltage": "flexovoltage_2d_total",
-}
+FAMILIES = (polar, elastic, flexoelectric, sheets)
+PROPERTIES = {p.name: p for family in FAMILIES for p in vars(family).values() if isinstance(p, Property)}
+SCALARS: dict[str, tuple[Scalar, Property]] = {s.name: (s, p) for p in PROPERTIES.values() for s in p.scalars}
+FOR_A_SHEET = {other.name: name for name, record in PROPERTIES.items() for other in record.replaces}
 
 
 def engine_tensors(names: Iterable[str] | None = None) -> list[str]:
@@ -186,7 +32,7 @@ def engine_tensors(names: Iterable[str] | None = None) -> list[str]:
             close = get_close_matches(str(name), PROPERTIES, n=1)
             hint = f"did you mean {close[0]}? Choose" if close else "choose"
             raise InputError(f"unknown property {name!r}: {hint} from {', '.join(PROPERTIES)}")
-        tensors += PROPERTIES[name].needs or [name]
+        tensors += PROPERTIES[name].tensors
     return list(dict.fromkeys(tensors))
 
 
@@ -197,24 +43,66 @@ def feels_strain(names: Iterable[str] | None) -> bool:
 
 
 def require_applicable(names: Iterable[str] | None, crystal: Crystal) -> None:
-    """Refuses a sheet's results for anything but a sheet."""
-    wanted = [name for name in names or () if name in PROPERTIES and PROPERTIES[name].sheet]
-    if wanted and not Vacuum.of(crystal).sheet:
+    """Refuses a sheet's results for anything but a sheet, and the other way round."""
+    sheet = Vacuum.of(crystal).sheet is not None
+    wrong = ", ".join(name for name in names or () if name in PROPERTIES and PROPERTIES[name].sheet is (not sheet))
+    if wrong and sheet:
+        raise InputError(f"this structure is a sheet, which has no {wrong}; its bending is flexovoltage_2d_total")
+    if wrong:
         raise InputError(
-            f"only a sheet has {', '.join(wanted)}, and this structure is none: a sheet is one layer with at least "
+            f"only a sheet has {wrong}, and this structure is none: a sheet is one layer with at least "
             f"{LEAST_VACUUM * BOHR_IN_ANGSTROM:.0f} Å of vacuum between it and its images, in one direction only"
         )
+
+
+def shown_results(requested: Iterable[str] | None, sheet: bool) -> set[str]:
+    """A sheet shows its own results in place of its cell's, which depend on the vacuum."""
+    names = {*PROPERTIES} if requested is None else {*requested, "dielectric"}
+    return {FOR_A_SHEET.get(name, name) for name in names} & {*FOR_A_SHEET.values()} if sheet else names
+
+
+def promised_results(requested: Iterable[str] | None, sheet: bool) -> set[str]:
+    """Those that a protocol's tolerance applies to: all that are printed, and whatever else was asked for by name."""
+    shown = shown_results(requested, sheet)
+    if requested is None:
+        return {name for name in shown if PROPERTIES[name].printed}
+    return shown | {name for name in requested if not (sheet and name in FOR_A_SHEET)}
+
+
+def scale_of(name: str, value: Array) -> float:
+    """A result that has no record, such as a dynamical matrix, has no smallest scale but rounding."""
+    return PROPERTIES[name].scale(value) if name in PROPERTIES else max(float(abs(value).max()), 1e-12)
 
 
 def evaluate_properties(
     tensors: Mapping[str, Array], volume: float, masses: Array, sheet: Sheet | None = None
 ) -> dict[str, Array]:
     """Every result that the engine's `tensors` allow, in its own unit."""
-    cell = RelaxedIons(tensors, volume, masses)
-    sources: dict[bool, Any] = {False: cell} | ({True: SheetTensors(cell, sheet)} if sheet else {})
-    return {
-        name: np.asarray(entry.formula(sources[entry.sheet]) if entry.formula else tensors[name])
-        * ATOMIC_UNIT_IN[entry.unit]
-        for name, entry in PROPERTIES.items()
-        if entry.sheet in sources and set(engine_tensors([name])) <= tensors.keys()
-    }
+    cell, values = RelaxedIons(tensors, volume, masses), {}
+    for name, record in PROPERTIES.items():
+        if record.sheet in (None, sheet is not None) and set(record.tensors) <= tensors.keys():
+            source: Any = sheets.SheetTensors(cell, sheet) if sheet and record.sheet else cell
+            value = record.formula(source) if record.formula else tensors[name]
+            values[name] = np.asarray(value) * ATOMIC_UNIT_IN[record.unit]
+    return values
+
+
+def evaluate_scalars(values: Mapping[str, Array], crystal: Crystal, sheet: Sheet | None) -> dict[str, dict[str, float]]:
+    """For each of the results, its scalars by name. A sheet has its own, and none that its vacuum would change."""
+    axes, found = _reference_axes(crystal, sheet), {}
+    for name, record in PROPERTIES.items():
+        if name in values and record.scalars and bool(record.sheet) == (sheet is not None):
+            tensor = in_axes(values[name], axes, record.rank)
+            found[name] = {s.name: float(number) for s in record.scalars if (number := s.of(tensor)) is not None}
+    return found
+
+
+def _reference_axes(crystal: Crystal, sheet: Sheet | None) -> Array:
+    """A sheet's shortest lattice vector and its normal, or the edges of a cubic crystal's cube, else the input's."""
+    if sheet is None:
+        axes = cube_axes(SpaceGroup.of(crystal).rotations)
+        return np.eye(3) if axes is None else axes
+    vectors = sheet.upright.with_short_lattice().lattice
+    along = min(vectors[abs(vectors @ sheet.normal) < 1e-3], key=lambda vector: round(vector @ vector, 6))
+    along = along / np.linalg.norm(along)
+    return np.array([along, np.cross(sheet.normal, along), sheet.normal])

@@ -10,10 +10,11 @@ from ..engine.pseudo.elements import SYMBOLS
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import SpaceGroup
 from ..engine.system.vacuum import ENOUGH_VACUUM, Sheet, Vacuum
-from .catalogue import PROPERTIES, engine_tensors
+from .catalogue import PROPERTIES
 from .components import independent_components
 from .pulay import NOISE, Pulay
 from .relaxation import relaxable_stress
+from .sum_rules import NO_STIFFNESS
 from .units import ATOMIC_UNIT_IN, BOHR_IN_ANGSTROM
 
 # Residuals beyond which the k-mesh is called coarse. At this excess charge, the quadrupole of Si is a few percent off.
@@ -21,6 +22,8 @@ EXCESS_CHARGE_PER_ATOM = 0.01  # e
 MARTIN_RESIDUAL = 0.02
 MARTIN_DIFFERENCE = 0.005  # C/m²; a weak piezoelectric has a large relative residual on any mesh
 ELASTIC_RESIDUAL = 0.03
+ACOUSTIC_RESIDUAL = 5e-3  # Ha/bohr²; imposing the rule on three times as much has moved a phonon by 10 cm⁻¹
+SMALLEST_GAP = 0.3  # eV; a semilocal functional's gap is off by more than that
 
 _ELASTIC_ERROR = 0.02  # relative; beyond it the cutoff is called low
 _USUAL_STIFFNESS = 100.0  # GPa, where the elastic tensor was not computed
@@ -35,17 +38,44 @@ _HEAVY = {"Ga": 1.5, "In": 3.0, "Hf": 5.0}
 
 LARGEST_STEP = 0.02  # V across a sheet, beyond which it has a dipole
 
-MARKS = (
-    *("coarse_kmesh", "low_cutoff", "unconverged", "unstable", "piezoelectric", "residual_force", "residual_stress"),
-    *("cell_dependent", "loose_layer", "thin_vacuum", "sheet_dipole", "asymmetric_sheet"),
-    *("sound_mismatch", "no_spin_orbit", "no_zeeman"),
-)
+# Each mark, and when it is set. The manual and the page of results print these words.
+MARKS = {
+    "unconverged": "the search for settings ended short of its tolerance",
+    "coarse_kmesh": "the mesh was given by hand, and the sum rules show it to be too coarse",
+    "low_cutoff": "the cutoff was given by hand, and is too low for what was asked",
+    "coarse_grid": f"the force constants break the acoustic sum rule by more than {ACOUSTIC_RESIDUAL:g} Ha/bohr²",
+    "small_gap": f"the gap is below {SMALLEST_GAP:g} eV, so the functional's error in it changes every tensor",
+    "unstable": "a phonon is imaginary, so the relaxed-ion tensors describe no equilibrium",
+    "elastic_unstable": "the relaxed-ion elastic tensor is not positive definite: some strain lowers the energy",
+    "piezoelectric": "the point group allows piezoelectricity, so the total flexoelectric tensor is no bulk property",
+    "residual_force": f"a force above {LARGEST_FORCE:g} Ha/bohr remains; the total flexoelectric tensor needs none",
+    "residual_stress": f"a stress above {LARGEST_STRESS:g} GPa remains, beyond what a low cutoff explains; likewise",
+    "cell_dependent": "the cell holds a molecule, a wire or several sheets, so its tensors change with the vacuum",
+    "loose_layer": "the cell is taken as a sheet, though its atoms do not join up",
+    "thin_vacuum": "a sheet is so near its image that their electrons overlap",
+    "sheet_dipole": "a sheet has a dipole, and feels that of its images",
+    "asymmetric_sheet": "strain in the plane can polarize a sheet along its normal",
+    "sound_mismatch": "the speeds of sound from the phonon bands and from the elastic tensor disagree",
+    "no_spin_orbit": "a heavy element and a small gap, computed without spin-orbit coupling",
+    "no_zeeman": "with spin-orbit coupling, the optical activity lacks the part of the spins",
+}
 
-_TOTAL = {"flexoelectric_mixed", "flexoelectric_lattice", "flexoelectric_total", "flexovoltage"}
-_TOTAL |= {"flexovoltage_valence", "flexovoltage_conduction", "flexovoltage_2d_total"}
-_RELAXED = {name for name in PROPERTIES if name != "force_constants" and "force_constants" in engine_tensors([name])}
-_CONCERNS = {"unstable": _RELAXED, "piezoelectric": _TOTAL, "residual_force": _TOTAL, "residual_stress": _TOTAL}
-_CONCERNS["no_zeeman"] = {"optical_activity", "rotatory_power", *(name for name in PROPERTIES if "magnetic" in name)}
+
+def _made_from(*tensors: str) -> set[str]:
+    return {name for name, record in PROPERTIES.items() if set(tensors) <= set(record.tensors)}
+
+
+_TOTAL = _made_from("force_constant_moment", "polarization_moment") | {"flexoelectric_lattice"}
+_CONCERNS = {"piezoelectric": _TOTAL, "residual_force": _TOTAL, "residual_stress": _TOTAL}
+_CONCERNS |= {"unstable": _made_from("force_constants") - {"force_constants"}}
+_CONCERNS |= {
+    "elastic_unstable": _made_from("elastic_clamped", "force_constants"),
+    "coarse_grid": _made_from("force_constants"),
+}
+_CONCERNS["no_zeeman"] = _made_from("optical_activity") | {name for name in PROPERTIES if "magnetic" in name}
+
+
+UNCONVERGED = ("unconverged", "coarse_kmesh", "low_cutoff", "sound_mismatch")  # the settings are at fault
 
 
 def concerns(mark: str, properties: Iterable[str] | None) -> bool:
@@ -73,6 +103,45 @@ def is_unstable(values: Mapping[str, Array]) -> bool:
 
 def _lowest_phonon(values: Mapping[str, Array]) -> float:
     return float(np.min(values.get("phonon_frequencies_2d", values.get("phonon_frequencies", 0.0))))
+
+
+def softest_strain(values: Mapping[str, Array], pressure: float = 0.0) -> float:
+    """The lowest eigenvalue of the relaxed-ion elastic tensor, scaled so that a cubic shear gives C₄₄.
+
+    In GPa, or N/m for a sheet. Under a `pressure` it is the enthalpy that must rise (Wallace, Phys. Rev. 162, 776).
+    """
+    stiffness = values.get("elastic_2d_relaxed", values.get("elastic_relaxed", np.zeros((3, 3, 3, 3))))
+    unit = np.multiply.outer(np.eye(3), np.eye(3))
+    stiffness = stiffness + pressure * (unit - unit.transpose(0, 2, 1, 3) - unit.transpose(0, 2, 3, 1))
+    return float(np.linalg.eigvalsh(stiffness.reshape(9, 9))[0] / 2)
+
+
+def is_elastically_unstable(values: Mapping[str, Array], pressure: float = 0.0) -> bool:
+    return softest_strain(values, pressure) < -NO_STIFFNESS / 2
+
+
+def trust_marks(
+    values: Mapping[str, Array], residuals: Mapping[str, float], gap: float, pressure: float = 0.0
+) -> dict[str, str]:
+    """Those that need only what every stored result has. `gap` is in eV, and an applied `pressure` in GPa."""
+    marks = {}
+    if gap < SMALLEST_GAP:
+        marks["small_gap"] = (
+            f"The gap is only {gap:.2f} eV, less than the functional's error in it. The tensors grow steeply as a gap "
+            "closes, so do not trust them, whatever their error bars say."
+        )
+    if is_elastically_unstable(values, pressure):
+        marks["elastic_unstable"] = (
+            f"The elastic tensor is not positive definite (a modulus of {softest_strain(values, pressure):.1f} "
+            f"{'N/m' if 'elastic_2d_relaxed' in values else 'GPa'}). The crystal would deform by itself, so what a "
+            "bent sample shows has no meaning."
+        )
+    if (residual := residuals.get("acoustic", 0)) > ACOUSTIC_RESIDUAL:
+        marks["coarse_grid"] = (
+            f"The force constants break the acoustic sum rule by {residual:.1e} Ha/bohr^2, since the FFT grid is "
+            "coarse for these atoms. Imposing the rule can move a phonon by 10 cm^-1. Raise --fft-grid or --ecut."
+        )
+    return marks
 
 
 def mesh_marks(values: Mapping[str, Array], residuals: Mapping[str, float], atoms: int) -> dict[str, str]:
@@ -130,7 +199,7 @@ def quality_marks(values: Mapping[str, Array], crystal: Crystal, pulay_stress: f
     if stress > LARGEST_STRESS + 2 * pulay_stress:
         marks["residual_stress"] = (
             f"A stress of {stress:.1f} GPa remains. The total flexoelectric tensor is defined only where it "
-            "vanishes: use --relax."
+            "vanishes, as after --relax without --pressure or --fix."
         )
     return marks
 

@@ -9,11 +9,16 @@ cell's height and s_a = ε_az/ε_zz, a polarization P of the cell becomes
 All is written with projectors, so the sheet may face any way.
 """
 
+from functools import partial
+from operator import itemgetter
+
 import numpy as np
 
 from ..engine.arrays import Array
 from ..engine.system.vacuum import Sheet
+from . import elastic, flexoelectric, polar
 from .components import in_axes
+from .record import Property, Scalar, Table, largest
 from .relaxed_ion import RelaxedIons, frequencies_with_field
 
 
@@ -52,9 +57,9 @@ class SheetTensors:
     def elastic(self, relaxed: bool) -> Array:
         dielectric, piezoelectric = self._coupled(relaxed)
         across = np.tensordot(self._normal, piezoelectric, 1)
-        elastic = self._cell.elastic_relaxed() if relaxed else self._tensors["elastic_clamped"]
-        elastic = elastic + self._field_per_polarization(dielectric) * np.multiply.outer(across, across)
-        return self._height * in_axes(elastic, self._plane, 4)
+        stiffness = self._cell.elastic_relaxed() if relaxed else self._tensors["elastic_clamped"]
+        stiffness = stiffness + self._field_per_polarization(dielectric) * np.multiply.outer(across, across)
+        return self._height * in_axes(stiffness, self._plane, 4)
 
     def flexovoltage(self, relaxed: bool) -> Array:
         """The step of voltage across the sheet per curvature: the flexovoltage of the cell, referred to the vacuum.
@@ -62,7 +67,7 @@ class SheetTensors:
         The strain is ξ_ab times the height above the atoms' mean (Springolo, Royo and Stengel, PRL 127, 216801).
         """
         (dielectric, piezoelectric), cell, n = self._coupled(relaxed), self._cell, self._normal
-        flexoelectric = cell.flexoelectric_total() if relaxed else self._tensors["flexoelectric_clamped"]
+        mu = cell.flexoelectric_total() if relaxed else self._tensors["flexoelectric_clamped"]
         by_strain, by_field = self._tensors["deformation_potential_vacuum"], self._tensors["field_potential_vacuum"]
         if relaxed:
             by_strain = cell.deformation_potential("vacuum")
@@ -70,7 +75,7 @@ class SheetTensors:
                 self._tensors["displacement_potential_vacuum"], cell.field_displacements, 2
             )
         # Where strain polarizes the sheet along its normal, the open circuit has a field, which moves the level too.
-        polarization = np.einsum("a,g,agbd->bd", n, n, flexoelectric) + by_field @ n * np.tensordot(n, piezoelectric, 1)
+        polarization = np.einsum("a,g,agbd->bd", n, n, mu) + by_field @ n * np.tensordot(n, piezoelectric, 1)
         voltage = self._field_per_polarization(dielectric) * polarization - by_strain
         return self._height * in_axes(voltage, self._plane, 2)
 
@@ -89,3 +94,89 @@ class SheetTensors:
 
     def _polarizability(self, dielectric: Array) -> Array:
         return self._height / (4 * np.pi) * self._open_circuit(dielectric) @ (dielectric - np.eye(3))
+
+
+def _mean_in_plane(tensor: Array) -> float:
+    return float(tensor[0, 0] + tensor[1, 1]) / 2
+
+
+_of_a_sheet = partial(Property, sheet=True)
+_POLARIZABILITY = Table("2D polarizability (bohr)", "symmetric")
+_ELASTIC = Table("2D elastic constants (N/m)", "elastic")
+_PIEZOELECTRIC = Table("2D piezoelectric constants (nC/m)", "piezoelectric")
+_BENDING = Table("Flexovoltage of bending (nV m; voltage across the sheet per curvature)", "curvature")
+_CHARGES = (polar.DIELECTRIC, polar.BORN_CHARGES)
+_CURVATURE = "strain, strain: the curvature"
+
+# fmt: off
+POLARIZABILITY = _of_a_sheet(
+    "polarizability_2d", "bohr", "xx", "polarization, field", "α of the electrons alone",
+    needs=(polar.DIELECTRIC,), formula=SheetTensors.polarizability, replaces=(polar.DIELECTRIC,),
+    table=_POLARIZABILITY, heading="electronic",
+    scalars=(
+        Scalar("alpha_2d", "polarizability, mean in the plane", _mean_in_plane, summary=True),
+        Scalar("alpha_2d_normal", "polarizability along the normal", itemgetter((2, 2)), summary=True),
+    ),
+)
+POLARIZABILITY_STATIC = _of_a_sheet(
+    "polarizability_2d_static", "bohr", "xx", "polarization, field", "α with the ions free",
+    needs=(polar.DIELECTRIC_STATIC,), formula=SheetTensors.polarizability_static, replaces=(polar.DIELECTRIC_STATIC,),
+    table=_POLARIZABILITY, heading="static",
+)
+BORN_CHARGES = _of_a_sheet(
+    "born_charges_2d", "e", "kxx", "atom, displacement, field", "Z* in open circuit along the normal",
+    needs=_CHARGES, formula=SheetTensors.born_charges, replaces=(polar.BORN_CHARGES,),
+    table=Table("2D Born charges (e; displacement, field)", "matrix"),
+    scalars=(Scalar("largest_born_charge_2d", "largest 2D Born charge", largest),),
+)
+QUADRUPOLES = _of_a_sheet(
+    "quadrupoles_2d", "e bohr", "kxxx", "atom, displacement, gradient, gradient", "about the atoms' mean height",
+    needs=(*_CHARGES, polar.QUADRUPOLES), formula=SheetTensors.quadrupoles, replaces=(polar.QUADRUPOLES,),
+    table=Table("2D dynamical quadrupoles (e bohr; displacement, gradients)", "piezoelectric"),
+    scalars=(Scalar("largest_quadrupole_2d", "largest 2D quadrupole", largest, summary=True),),
+)
+PHONON_FREQUENCIES = _of_a_sheet(
+    "phonon_frequencies_2d", "cm^-1", "n", "mode", "at Γ, where a mode along the normal carries its own field",
+    needs=(polar.DIELECTRIC_STATIC,), formula=SheetTensors.phonon_frequencies, replaces=(polar.PHONON_FREQUENCIES,),
+    table=Table("Optical phonons at Γ, of the isolated sheet (cm^-1)", "modes"),
+    scalars=polar.PHONON_FREQUENCIES.scalars,
+)
+PIEZOELECTRIC_CLAMPED = _of_a_sheet(
+    "piezoelectric_2d_clamped", "nC/m", "xxx", elastic.PIEZOELECTRIC_INDICES, "for strains in the plane",
+    needs=(polar.DIELECTRIC, elastic.PIEZOELECTRIC_CLAMPED), formula=partial(SheetTensors.piezoelectric, relaxed=False),
+    replaces=(elastic.PIEZOELECTRIC_CLAMPED,), table=_PIEZOELECTRIC, heading="clamped-ion",
+)
+PIEZOELECTRIC_RELAXED = _of_a_sheet(
+    "piezoelectric_2d_relaxed", "nC/m", "xxx", elastic.PIEZOELECTRIC_INDICES, "the same with relaxed ions",
+    needs=(polar.DIELECTRIC, elastic.PIEZOELECTRIC_RELAXED), formula=partial(SheetTensors.piezoelectric, relaxed=True),
+    replaces=(elastic.PIEZOELECTRIC_RELAXED,), table=_PIEZOELECTRIC, heading="relaxed-ion",
+    scalars=(Scalar("largest_piezoelectric_2d", "largest 2D piezoelectric constant", largest, summary=True),),
+)
+ELASTIC_CLAMPED = _of_a_sheet(
+    "elastic_2d_clamped", "N/m", "xxxx", elastic.ELASTIC_INDICES, "for strains in the plane",
+    needs=(PIEZOELECTRIC_CLAMPED, elastic.ELASTIC_CLAMPED), formula=partial(SheetTensors.elastic, relaxed=False),
+    replaces=(elastic.ELASTIC_CLAMPED,), table=_ELASTIC, heading="clamped-ion",
+)
+ELASTIC_RELAXED = _of_a_sheet(
+    "elastic_2d_relaxed", "N/m", "xxxx", elastic.ELASTIC_INDICES, "the same with relaxed ions",
+    needs=(PIEZOELECTRIC_RELAXED, elastic.ELASTIC_CLAMPED), formula=partial(SheetTensors.elastic, relaxed=True),
+    replaces=(elastic.ELASTIC_RELAXED,), table=_ELASTIC, heading="relaxed-ion",
+    scalars=(Scalar("modulus_2d", "modulus for a change of area", lambda c: np.einsum("aabb", c) / 4, summary=True),),
+)
+VACUUM_SHIFT = _of_a_sheet(
+    "deformation_potential_vacuum", "eV", "xx", flexoelectric.FROM_THE_MEAN, "∂E/∂η of the vacuum level"
+)
+VOLTAGE_CLAMPED = _of_a_sheet(
+    "flexovoltage_2d_clamped", "nV m", "xx", _CURVATURE, "the step of voltage across a bent sheet",
+    needs=(PIEZOELECTRIC_CLAMPED, flexoelectric.CLAMPED, VACUUM_SHIFT, "field_potential_vacuum"),
+    formula=partial(SheetTensors.flexovoltage, relaxed=False),
+    replaces=(flexoelectric.CLAMPED, flexoelectric.VOLTAGE_CLAMPED), table=_BENDING, heading="clamped-ion",
+    scalars=(Scalar("phi_2d_clamped", "bent sheet: clamped-ion flexovoltage, mean", _mean_in_plane),),
+)
+VOLTAGE = _of_a_sheet(
+    "flexovoltage_2d_total", "nV m", "xx", _CURVATURE, "the same with relaxed ions",
+    needs=(VOLTAGE_CLAMPED, PIEZOELECTRIC_RELAXED, flexoelectric.TOTAL, "displacement_potential_vacuum"),
+    formula=partial(SheetTensors.flexovoltage, relaxed=True),
+    replaces=(flexoelectric.TOTAL, flexoelectric.VOLTAGE), table=_BENDING, heading="total",
+    scalars=(Scalar("phi_2d_total", "bent sheet: flexovoltage, mean", _mean_in_plane, summary=True),),
+)

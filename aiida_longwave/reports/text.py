@@ -1,21 +1,22 @@
-"""The short report of a result, for a terminal."""
+"""The report of a result, for a terminal: a summary that fits a screen, and then the tensors."""
 
-from collections.abc import Mapping
-from itertools import groupby
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
 from ..engine.arrays import Array
 from ..engine.system.symmetry import SpaceGroup
 from ..io.result_file import Result, formula, result_crystal, result_sheet, result_values
-from ..properties.components import cube_axes, in_axes, independent_components
-from ..properties.scalars import CUBIC_COEFFICIENTS
+from ..properties.catalogue import PROPERTIES, evaluate_scalars, shown_results
+from ..properties.components import VOIGT, Index, independent_components, lattice_constants
+from ..properties.marks import concerns
+from ..properties.record import Property, Table
 from ..properties.units import ATOMIC_UNIT_IN, BOHR_IN_ANGSTROM
-from .layout import ATOM_TABLES, PRINTED, TABLES, atom_table, number, plus_minus, shown_results, table, wrap
+from .layout import atom_table, cartesian, frequency, number, plus_minus, table, vector, with_counts, wrap
 from .studies import percent, study_lines
 
-Errors = Mapping[str, float | None]
-
+_ROUNDING = 1e-7  # of a result's floor: what is left of a tensor that symmetry removes
 _TERMS = ("T_elst", "T1", "T2", "T3", "T4", "T5")
 _RESIDUALS = {
     "charge_neutrality": "charge neutrality {:.2g} e",
@@ -25,49 +26,101 @@ _RESIDUALS = {
 }
 
 
-def render_report(result: Result) -> str:
-    """The symmetry-independent components of what was asked for, the residuals, and the warnings."""
-    crystal, values, sheet = result_crystal(result), result_values(result), result_sheet(result)
-    group, plane = SpaceGroup.of(sheet.upright if sheet else crystal), sheet.plane if sheet else None
-    requested = result.get("requested")
-    shown = {name: value for name, value in values.items() if name in shown_results(requested, sheet is not None)}
-    errors = {name: entry.get("uncertainty") for name, entry in result["results"].items()}
-    blocks = [_heading(result)]
-    for title, (kind, headings) in TABLES.items():
-        if columns := {heading: shown[name] for name, heading in headings.items() if name in shown}:
-            indices = independent_components(group.rotations, kind, plane)
-            blocks.append([*table(title, columns, indices, [errors[name] for name in headings if name in shown])])
-        if ("polarizability_2d" if sheet else "dielectric") in headings:
-            blocks += [
-                [*atom_table(name, shown[name], crystal.symbols, group, errors[name])]
-                for name in ATOM_TABLES
-                if name in shown
-            ]
-            blocks.append(_phonons(shown, errors))
-        if "flexoelectric_clamped" in headings and columns:
-            blocks[-1] += _flexoelectric_notes(shown, errors, group.rotations, result["masses"])
-    if "rotatory_power" in shown:
-        blocks.append(_rotatory_power(shown["rotatory_power"], errors["rotatory_power"], group.rotations))
-    if "flexoelectric_terms" in shown and requested:
-        terms = dict(zip(_TERMS, shown["flexoelectric_terms"], strict=True))
-        indices = independent_components(group.rotations, "flexoelectric")
-        blocks.append(
-            [
-                *table(
-                    "Terms of the clamped-ion flexoelectric tensor (nC/m)",
-                    terms,
-                    indices,
-                    [errors["flexoelectric_terms"]] * len(terms),
-                )
-            ]
-        )
-    blocks += [_band_edges(result), _ground_state(result, values, shown), _residuals(result), study_lines(result)]
+def render_report(result: Result, type_i: bool = False) -> str:
+    """With `type_i`, the flexoelectric tables multiply the second derivative of the displacement."""
+    report = _Report(result)
+    blocks = [_heading(result), [*report.summary()], *report.tables(type_i), _band_edges(result)]
+    blocks += [_ground_state(result, report.values) + _residuals(result), study_lines(result)]
     if "phonons" in result:
         from .phonons import phonon_lines
 
         blocks.append(phonon_lines(result))
     blocks += [wrap(f"Warning: {warning}") for warning in result.get("warnings", ())]
     return "\n\n".join("\n".join(block) for block in blocks if block)
+
+
+class _Report:
+    """The results that were asked for, as their records say to print them."""
+
+    def __init__(self, result: Result) -> None:
+        self.result, self.values = result, result_values(result)
+        self.crystal, self.sheet = result_crystal(result), result_sheet(result)
+        self.group = SpaceGroup.of(self.sheet.upright if self.sheet else self.crystal)
+        self.errors = {name: entry.get("uncertainty") for name, entry in result["results"].items()}
+        wanted = shown_results(result.get("requested"), self.sheet is not None) & self.values.keys()
+        printed = [record for name, record in PROPERTIES.items() if name in wanted and record.printed]
+        kinds = {record.table.kind for record in printed if record.table and record.axes.startswith("x")}
+        plane = self.sheet.plane if self.sheet else None
+        self.independent = {kind: independent_components(self.group.rotations, kind, plane) for kind in kinds}
+        self.vanishing = [record for record in printed if self._vanishes(record)]
+        self.records = [record for record in printed if record not in self.vanishing]
+
+    def _vanishes(self, record: Property) -> bool:
+        if record.table and record.axes.startswith("x") and not self.independent[record.table.kind]:
+            return True
+        return abs(value := self.values[record.name]).max() < _ROUNDING * record.scale(value)
+
+    def summary(self) -> Iterator[str]:
+        result, found = self.result, evaluate_scalars(self.values, self.crystal, self.sheet)
+        rows = [("band gap", f"{result['diagnostics']['gap_ev']:.{_energy_digits(result)}f}", "eV")]
+        for record in self.records:
+            uncertainty, unit = self.errors[record.name], record.unit * (record.unit != "1")
+            for scalar in record.scalars:
+                if scalar.summary and (value := found.get(record.name, {}).get(scalar.name)) is not None:
+                    text = frequency(value, uncertainty) if unit == "cm^-1" else number(value, abs(value), uncertainty)
+                    rows.append((scalar.meaning, text, f"{plus_minus(uncertainty)} {unit}".strip()))
+        yield "Summary"
+        width = max(len(meaning) for meaning, _, _ in rows)
+        yield from (f"  {meaning:{width}} {text:>10} {after}".rstrip() for meaning, text, after in rows)
+        if self.vanishing:
+            yield from wrap(f"Zero by symmetry: {_abridged([record.name for record in self.vanishing])}")
+        if marks := [mark for mark in result["diagnostics"]["quality"] if concerns(mark, result.get("requested"))]:
+            yield from wrap(f"Take care: {', '.join(marks)}; see the warnings at the end.")
+
+    def tables(self, type_i: bool) -> Iterator[list[str]]:
+        if self.records:
+            yield ["Symmetry-independent components follow, in the Cartesian axes of the structure."]
+        for block in dict.fromkeys(record.table for record in self.records if record.table):
+            records = [record for record in self.records if record.table is block]
+            yield [*self._table(block, records, type_i), *(wrap(f"  {block.note}") if block.note else ())]
+        if "flexoelectric_terms" in (self.result.get("requested") or ()) and not self.sheet:
+            terms = dict(zip(_TERMS, self.values["flexoelectric_terms"], strict=True))
+            rows = {cartesian(index): index for index in independent_components(self.group.rotations, "flexoelectric")}
+            lines = table(terms, rows, [self.errors["flexoelectric_terms"]] * len(terms))
+            yield ["Terms of the clamped-ion flexoelectric tensor (nC/m)", *lines]
+
+    def _table(self, block: Table, records: Sequence[Property], type_i: bool) -> list[str]:
+        columns = {record.heading: self.values[record.name] for record in records}
+        errors = [self.errors[record.name] for record in records]
+        (first, *_), each = columns.values(), f", each {plus_minus(errors[0])}" if errors[0] else ""
+        if block.kind == "modes":
+            return wrap(f"{block.title}{each}: {with_counts(frequency(value, errors[0]) for value in first[3:])}")
+        if records[0].axes.startswith("k"):
+            return [block.title + each, *atom_table(first, block.kind, self.crystal.symbols, self.group, errors[0])]
+        title, rows = block.title, {_label(index, block.kind): index for index in self.independent[block.kind]}
+        if type_i and block.kind == "flexoelectric":
+            title = title.replace("type II", "type I").replace("and gradient, strain", "and displacement, gradients")
+            columns = {key: (np.einsum("agbd->abgd", x) + np.einsum("adbg->abgd", x)) / 2 for key, x in columns.items()}
+        return [title, *table(columns, rows, errors)]
+
+
+def _label(index: Index, kind: str) -> str:
+    """Voigt's for the elastic and piezoelectric constants."""
+    pairs: Any = index[:2], index[-2:]
+    if kind == "elastic":
+        return f"C{VOIGT[pairs[0]]}{VOIGT[pairs[1]]}"
+    return f"e{index[0] + 1}{VOIGT[pairs[1]]}" if kind == "piezoelectric" else cartesian(index)
+
+
+def _abridged(names: Sequence[str]) -> str:
+    """A family of which every result is there stands as `piezoelectric_*`."""
+
+    def short(name: str) -> str:
+        stem, sheet = name.rpartition("_")[0], PROPERTIES[name].sheet
+        family = [n for n, other in PROPERTIES.items() if n.startswith(f"{stem}_") and other.sheet is sheet]
+        return f"{stem}_*" if len(family) > 1 and set(family) <= set(names) else name
+
+    return ", ".join(dict.fromkeys(map(short, names)))
 
 
 def _heading(result: Result) -> list[str]:
@@ -77,22 +130,22 @@ def _heading(result: Result) -> list[str]:
         cell += f" in the primitive cell (the input has {len(result['atom_map'])})"
     shifts = settings.get("kshifts", [[0, 0, 0]])
     shift = f"{len(shifts)} shifts" if len(shifts) > 1 else "shift " + " ".join(f"{x:g}" for x in shifts[0])
-    about = []
-    if sheet := diagnostics.get("sheet"):
-        normal = " ".join(f"{round(x, 3) + 0.0:g}" for x in sheet["normal"])
-        about = wrap(
-            f"A sheet with the normal ({normal}) and {sheet['vacuum'] * BOHR_IN_ANGSTROM:.1f} Å of vacuum. The tensors "
-            "are those of the isolated sheet; the cell's own are in the result file."
-        )
-    return [
+    lengths, angles = lattice_constants(result_crystal(result), result_sheet(result))
+    constants = [f"{name} = {length * BOHR_IN_ANGSTROM:.4f} Å" for name, length in lengths.items()]
+    constants += [f"{name} = {angle:.2f}°" for name, angle in angles.items()]
+    lines = [
         f"{formula(symbols)}: space group {diagnostics['space_group']} ({diagnostics['space_group_number']}), {cell}",
+        f"Lattice constants: {', '.join(constants)}",
         f"{settings['xc']}{' with spin-orbit' * settings.get('spin_orbit', False)}, cutoff {settings['ecut']:g} Ha, "
-        f"k-mesh {'×'.join(map(str, settings['kmesh']))} ({shift}); "
-        f"gap {diagnostics['gap_ev']:.{_energy_digits(result)}f} eV",
+        f"k-mesh {'×'.join(map(str, settings['kmesh']))} ({shift})",
         *_choice(result),
-        *about,
-        "Symmetry-independent components follow, in the Cartesian axes of the input.",
     ]
+    if sheet := diagnostics.get("sheet"):
+        lines += wrap(
+            f"A sheet with the normal {vector(sheet['normal'])} and {sheet['vacuum'] * BOHR_IN_ANGSTROM:.1f} Å of "
+            "vacuum. The tensors are those of the isolated sheet; the cell's own are in the result file."
+        )
+    return lines
 
 
 def _energy_digits(result: Result) -> int:
@@ -100,53 +153,13 @@ def _energy_digits(result: Result) -> int:
 
 
 def _choice(result: Result) -> list[str]:
-    if not (accuracy := result.get("accuracy")):
+    if not (accuracy := result.get("accuracy")) or "convergence" in result:
         return []
     what = " and ".join({"ecut": "the cutoff", "kmesh": "the k-mesh"}[name] for name in accuracy["chosen"])
-    aim = f"`{accuracy['protocol']}` chose {what} in {len(accuracy['runs'])} runs, for {percent(accuracy['tolerance'])}"
-    bars = (
-        "; ± bounds each element's error." if len(accuracy["chosen"]) == 2 else ". The other was given: no error bars."
+    aim = (
+        f"`{accuracy['protocol']}` chose {what}, for {percent(accuracy['tolerance'])} of each tensor's largest element"
     )
-    return wrap(f"{aim} of each tensor's largest element{bars}")
-
-
-def _phonons(shown: Mapping[str, Array], errors: Errors) -> list[str]:
-    name = "phonon_frequencies" if "phonon_frequencies" in shown else "phonon_frequencies_2d"
-    optical = (number(abs(value), 1000, errors[name]) + "i" * int(value < 0) for value in shown.get(name, ())[3:])
-    counted = [(text, len(list(same))) for text, same in groupby(optical)]
-    modes = ", ".join(text + (f"(×{count})" if count > 1 else "") for text, count in counted)
-    condition = "no macroscopic field" if "phonon_frequencies" in shown else "of the isolated sheet"
-    each = f"; each {plus_minus(errors[name])}" if errors.get(name) else ""
-    return wrap(f"Optical phonons at Γ, {condition} (cm^-1): {modes}{each}") if modes else []
-
-
-def _flexoelectric_notes(
-    shown: Mapping[str, Array], errors: Errors, rotations: Array, masses: Mapping[str, float]
-) -> list[str]:
-    lines = []
-    if (axes := cube_axes(rotations)) is not None and "flexoelectric_clamped" in shown:
-        tensor = in_axes(shown["flexoelectric_clamped"], axes, 4)
-        largest, uncertainty = abs(tensor).max(), errors["flexoelectric_clamped"]
-        named = [f"{key} = {number(tensor[index], largest, uncertainty)}" for key, index in CUBIC_COEFFICIENTS.items()]
-        lines.append(f"  Clamped-ion, along the cube's edges: {', '.join(named)} nC/m")
-    lines.append("  The energy reference is the mean electrostatic potential, which depends on the pseudopotentials.")
-    if shown.keys() & {"flexovoltage_valence", "flexovoltage_clamped_valence"}:
-        lines.append("  To compare crystals, take the flexovoltage of a band edge, below.")
-    if shown.keys() & {"flexoelectric_lattice", "flexoelectric_total", "flexovoltage"} and len(masses) > 1:
-        listed = ", ".join(f"{symbol} {mass:g}" for symbol, mass in masses.items())
-        lines += wrap(f"  The lattice term depends on the masses (amu): {listed}.")
-    return lines
-
-
-def _rotatory_power(tensor: Array, uncertainty: float | None, rotations: Array) -> list[str]:
-    # An improper operation turns this axial tensor as its proper part does, and reverses its sign.
-    probe = np.array([[1.0, 0.3, 0.7], [0.3, 2.2, 0.1], [0.7, 0.1, 4.9]])
-    allowed = np.einsum("n,nab,bc,ndc->ad", np.linalg.det(rotations), rotations, probe, rotations)
-    if abs(allowed).max() < 1e-3:
-        return ["Rotatory power: zero by symmetry"]
-    pairs = [(a, b) for a in range(3) for b in range(a, 3) if abs(allowed[a, b]) > 1e-3]
-    title = "Rotatory power (deg/(mm eV^2); along an optic axis, positive is dextrorotatory)"
-    return [*table(title, {"": tensor}, pairs, [uncertainty])]
+    return wrap(aim + ("." if len(accuracy["chosen"]) == 2 else ". The other was given: no error bars."))
 
 
 def _band_edges(result: Result) -> list[str]:
@@ -154,13 +167,12 @@ def _band_edges(result: Result) -> list[str]:
     zero = sheet.get("vacuum_level_ev", 0.0)
     lines = [f"Band edges, from the {'vacuum level' if sheet else 'mean electrostatic potential'}"] if edges else []
     for name, edge in edges.items():
-        reduced, cartesian = (" ".join(f"{round(x, 3) + 0.0:g}" for x in edge[key]) for key in ("k_reduced", "k"))
         energy = f"{edge['energy_ev'] - zero:8.{_energy_digits(result)}f}"
-        lines.append(f"  {name:11}{energy} eV at k = ({reduced}), or ({cartesian}) 1/bohr")
+        lines.append(f"  {name:11}{energy} eV at k = {vector(edge['k_reduced'])}, or {vector(edge['k'])} 1/bohr")
     return lines
 
 
-def _ground_state(result: Result, values: Mapping[str, Array], shown: Mapping[str, Array]) -> list[str]:
+def _ground_state(result: Result, values: Mapping[str, Array]) -> list[str]:
     def text(name: str, value: float, plain: str, factor: float = 1.0) -> str:
         if uncertainty := result["results"][name].get("uncertainty"):
             return f"{number(factor * value, 0, factor * uncertainty)} {plus_minus(factor * uncertainty)}"
@@ -172,7 +184,8 @@ def _ground_state(result: Result, values: Mapping[str, Array], shown: Mapping[st
         stress = f"stress in the plane {text('stress', tension, '.3f', sheet.height * ATOMIC_UNIT_IN['N/m'])} N/m"
     energy, force = text("total_energy", float(values["total_energy"]), ".6f"), abs(values["forces"]).max()
     lines = wrap(f"Total energy {energy} Ha, largest force {text('forces', force, '.1e')} Ha/bohr, largest {stress}")
-    printed = {"total_energy", *{*PRINTED, "flexoelectric_terms"} & shown.keys()}
+    shown = shown_results(result.get("requested"), sheet is not None)
+    printed = {"total_energy", *(name for name in shown if PROPERTIES[name].printed or name == "flexoelectric_terms")}
     if rest := [name for name in result.get("requested") or () if name not in printed]:
         lines += wrap(f"In the result file (--json) in full: {', '.join(rest)}")
     return lines

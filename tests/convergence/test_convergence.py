@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 
 from aiida_longwave.convergence.scan import Ladders
-from aiida_longwave.convergence.study import SMALLEST_SCALE, ConvergenceStudy, best_point
+from aiida_longwave.convergence.study import ConvergenceStudy, best_point
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.settings import Settings
 from aiida_longwave.properties.catalogue import PROPERTIES
+from aiida_longwave.properties.record import FLOORS as SMALLEST_SCALE
 
 SETTINGS = Settings("pbe", 10, (6, 6, 2))
 LIMIT = 13.0

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from aiida_longwave.properties.optics import rotatory_power
+from aiida_longwave.properties.polar import rotatory_power
 from aiida_longwave.properties.sum_rules import elastic_from_force_response, martin_piezoelectric, residuals
 from aiida_longwave.properties.units import ATOMIC_UNIT_IN, SPEED_OF_LIGHT
 

@@ -13,7 +13,7 @@ from aiida_longwave.engine.errors import InputError, LongwaveError
 from aiida_longwave.engine.plan import StageResult
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.symmetry import SpaceGroup
-from aiida_longwave.io.assembly import build_result, scalars
+from aiida_longwave.io.assembly import build_result, scalars, with_new_marks
 from aiida_longwave.io.exports import export_result
 from aiida_longwave.io.result_file import read_result, result_values, write_result
 from aiida_longwave.properties.catalogue import PROPERTIES
@@ -61,8 +61,8 @@ def random_tensors(crystal):
     return tensors | {"total_energy": -7.9, "forces": np.zeros((atoms, 3)), "stress": np.zeros((3, 3))}
 
 
-def result_of(crystal, tensors=None, given=None, atom_map=None, properties=None, masses=None, **changed):
-    stage = StageResult((tensors or random_tensors(crystal)) | changed, {"gap": 0.02, "seconds": 1.5})
+def result_of(crystal, tensors=None, given=None, atom_map=None, properties=None, masses=None, gap=0.02, **changed):
+    stage = StageResult((tensors or random_tensors(crystal)) | changed, {"gap": gap, "seconds": 1.5})
     atom_map = atom_map or range(len(crystal))
     return build_result(given or crystal, crystal, atom_map, SETTINGS, {"ground_state": stage}, properties, masses)
 
@@ -131,10 +131,29 @@ def test_the_report_gives_independent_components_with_units():
     assert "Si: space group Fd-3m (227), 2 atoms" in report
     assert "0.544 eV" in report
     assert f"x,yz {values['quadrupoles'][0, 0, 1, 2]:8.4f}" in report
-    assert "Piezoelectric tensor: zero by symmetry" in report
-    assert "Rotatory power: zero by symmetry" in report
+    assert "Lattice constants: a = 5.3976 Å\n" in report
+    assert f"C44 {values['elastic_clamped'][1, 2, 1, 2]:.1f}" in " ".join(report.split())
+    zeros = "Zero by symmetry: optical_activity, rotatory_power, piezoelectric_*, flexoelectric_lattice\n"
+    assert zeros in report and "Piezoelectric" not in report and " lattice " not in report.split("type II")[1][:150]
     assert "mean electrostatic potential" in report
     assert max(map(len, render_report(result_of(MONOCLINIC)).splitlines())) <= 100
+
+
+def test_the_summary_fits_a_screen_and_names_the_marks():
+    summary = render_report(result_of(MONOCLINIC)).split("Symmetry-independent")[0]
+    assert len(summary.splitlines()) <= 24
+    assert "largest quadrupole" in summary and "Take care: " in summary and "piezoelectric" in summary
+    assert "b = 4.2334 Å" in summary and "β = 96.34°" in summary
+
+
+def test_the_type_i_tensor_gives_the_same_polarization():
+    result = result_of(SILICON)
+    longitudinal, transverse, shear = (scalars(result)[f"mu_{letter}"] for letter in "LTS")
+    lines = render_report(result, type_i=True).split("Flexoelectric tensor, type I ")[1].splitlines()[2:5]
+    found = {line.split()[0]: float(line.split()[1]) for line in lines}
+    # u_x = y²/2 has ∂η_xy/∂y = ∂η_yx/∂y = ½; u_y = xy has ∂η_yy/∂x = 1 besides.
+    expected = {"xx,xx": longitudinal, "xx,yy": shear, "xy,xy": (transverse + shear) / 2}
+    assert found == pytest.approx(expected, abs=1e-3)
 
 
 def test_the_report_keeps_to_what_was_asked():
@@ -146,10 +165,22 @@ def test_the_report_keeps_to_what_was_asked():
 def test_each_caveat_appears_only_with_its_cause():
     tensors = random_tensors(SILICON)
     tensors["born_charges"] *= 0
-    tensors["elastic_clamped"] = tensors["flexoelectric_force_response"].sum(axis=0) / SILICON.volume
+    tensors["internal_strain"] *= 0
+
+    def stiffness(c11, c12, c44):
+        unit = np.multiply.outer(np.eye(3), np.eye(3))
+        tensor = c12 * unit + c44 * (unit.transpose(0, 2, 1, 3) + unit.transpose(0, 2, 3, 1))
+        tensor[(range(3),) * 4] = c11
+        tensor /= 29421
+        return {"elastic_clamped": tensor, "flexoelectric_force_response": np.array([tensor * SILICON.volume / 2] * 2)}
+
+    tensors |= stiffness(160, 60, 80)
+    egg_box = 0.014 * np.eye(6).reshape(2, 3, 2, 3)
     causes = {
         "coarse_kmesh": {"born_charges": np.array([-0.3 * np.eye(3)] * 2)},
         "unstable": {"force_constants": -tensors["force_constants"]},
+        "elastic_unstable": stiffness(160, 60, -55),
+        "coarse_grid": {"force_constants": tensors["force_constants"] + egg_box},
         "residual_force": {"forces": np.full((2, 3), 1e-3)},
         "residual_stress": {"stress": 3e-5 * np.eye(3)},
     }
@@ -158,9 +189,19 @@ def test_each_caveat_appears_only_with_its_cause():
         result = result_of(SILICON, tensors, **change)
         assert result["diagnostics"]["quality"] == [mark]
         assert f"Warning: {result['warnings'][0][:40]}" in render_report(result)
+    assert result_of(SILICON, tensors, **stiffness(50, 60, 80))["diagnostics"]["quality"] == ["elastic_unstable"]
+    assert result_of(SILICON, tensors, gap=0.004)["diagnostics"]["quality"] == ["small_gap"]
     assert "is piezoelectric" in render_report(result_of(ZINCBLENDE))
     aside = result_of(ZINCBLENDE, properties=["quadrupoles"])
     assert "piezoelectric" in aside["diagnostics"]["quality"] and "is piezoelectric" not in render_report(aside)
+
+
+def test_a_stored_result_gets_the_marks_that_its_release_lacked():
+    stored = result_of(SILICON, gap=0.004)
+    stored["diagnostics"]["quality"], stored["warnings"] = [], []
+    marked = with_new_marks(stored)
+    assert "small_gap" in marked["diagnostics"]["quality"] and "only 0.11 eV" in marked["warnings"][0]
+    assert with_new_marks(marked) == marked and stored["warnings"] == []
 
 
 def test_epw_file(tmp_path):
