@@ -56,6 +56,7 @@ def assemble_result(
         masses,
         pseudos,
         chooser.chosen if chooser else (),
+        structure.relaxation,
     )
     if chooser and computed:
         chooser.annotate(result, computed)
@@ -76,6 +77,7 @@ def build_result(
     masses: Mapping[str, float] | None = None,
     pseudos: Mapping[str, Pseudopotential] | None = None,
     measured: Collection[str] = (),
+    relaxation: Mapping[str, Any] | None = None,
 ) -> Result:
     """All but "provenance". It holds every result that the stages allow; `properties` are those that were asked for.
 
@@ -102,7 +104,7 @@ def build_result(
     if "kmesh" not in measured:
         marks |= mesh_marks(values, found, len(computed))
     marks |= quality_marks(values, computed, pulay_stress)
-    marks |= trust_marks(values, found, ground["gap"] * HARTREE_IN_EV)
+    marks |= trust_marks(values, found, ground["gap"] * HARTREE_IN_EV, (relaxation or {}).get("pressure", 0.0))
     marks |= spin_marks(values, computed, ground["gap"] * HARTREE_IN_EV, settings.get("spin_orbit", False))
     diagnostics: dict[str, Any] = {
         "gap_ev": float(ground["gap"]) * HARTREE_IN_EV,
@@ -132,6 +134,7 @@ def build_result(
         "atom_map": [int(atom) for atom in atom_map],
         "settings": dict(settings),
         "masses": masses,
+        **({"relaxation": dict(relaxation)} if relaxation else {}),
         "requested": None if properties is None else list(properties),
         "results": {
             name: {"unit": PROPERTIES[name].unit, "indices": PROPERTIES[name].indices, "value": value.tolist()}
@@ -170,6 +173,7 @@ def scalars(result: Result) -> dict[str, Any]:
     }
     numbers = {f"residual_{name}": value for name, value in diagnostics["residuals"].items()}
     numbers |= {name: values[name] for name in ("total_energy",) if name in values}
+    numbers |= {"pressure": result["relaxation"]["pressure"]} if "relaxation" in result else {}
     for name, found in evaluate_scalars(values, crystal, result_sheet(result)).items():
         numbers |= found
         if (uncertainty := result["results"][name].get("uncertainty")) is not None:

@@ -21,6 +21,7 @@ from ..engine.system.crystal import Crystal
 from ..properties.catalogue import engine_tensors, require_applicable
 from ..properties.marks import cell_notes
 from ..properties.masses import atomic_masses
+from ..properties.relaxation import check_relaxation
 from .choices import Choices
 from .from_input import with_file_settings
 from .pseudos.choice import PseudoFile, choose_pseudos, mismatch_warnings, printable_name
@@ -64,6 +65,7 @@ def make_plan(structure: Any, choices: Choices) -> Plan:
     elif hasattr(structure, "get_masses"):
         choices = replace(choices, masses={**own_masses(structure, choices.masses), **choices.masses})
     choices, file_notes = with_file_settings(choices, source)
+    check_relaxation(crystal, choices.relax, choices.pressure, choices.fix)
     prepared = prepare_structure(crystal, choices.reduce)
     cell = prepared.computed
     atomic_masses(cell.symbols, choices.masses)

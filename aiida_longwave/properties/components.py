@@ -101,9 +101,9 @@ def lattice_constants(crystal: Crystal, sheet: Sheet | None) -> tuple[dict[str, 
         vectors = short.lattice[abs(short.lattice @ sheet.normal) < 1e-3]
         vectors[1] *= -np.copysign(1, vectors[0] @ vectors[1])
     else:
-        kinds = [short.species.index(symbol) for symbol in short.symbols]
+        cell: Any = short.lattice, short.reduced_positions, [short.species.index(symbol) for symbol in short.symbols]
         with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
-            cell: Any = spglib.standardize_cell((short.lattice, short.reduced_positions, kinds), symprec=TOLERANCE)
+            cell = spglib.standardize_cell(cell, symprec=TOLERANCE)
         vectors = cell[0]
     norms = np.linalg.norm(vectors, axis=1)
     between = np.degrees(np.arccos(np.clip(vectors @ vectors.T / np.outer(norms, norms), -1, 1)))

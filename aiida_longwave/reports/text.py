@@ -133,6 +133,9 @@ def _heading(result: Result) -> list[str]:
     lengths, angles = lattice_constants(result_crystal(result), result_sheet(result))
     constants = [f"{name} = {length * BOHR_IN_ANGSTROM:.4f} Å" for name, length in lengths.items()]
     constants += [f"{name} = {angle:.2f}°" for name, angle in angles.items()]
+    if relaxation := result.get("relaxation"):
+        held = f" with the {relaxation['fix']} held" if relaxation["fix"] else ""
+        constants.append("relaxed" + f" at {relaxation['pressure']:g} GPa" * bool(relaxation["pressure"]) + held)
     lines = [
         f"{formula(symbols)}: space group {diagnostics['space_group']} ({diagnostics['space_group_number']}), {cell}",
         f"Lattice constants: {', '.join(constants)}",

@@ -224,6 +224,7 @@ def collect_result(**inputs: Any) -> dict[str, orm.Data]:
         largest_shift=cells["largest_shift"],
         notes=cells["notes"],
         given=Crystal(**cells.get("given")) if cells.get("given") else None,
+        relaxation=cells.get("relaxation"),
     )
     nodes = {symbol: inputs["pseudos"][symbol] for symbol in structure.computed.species}
     names = {symbol: node.filename for symbol, node in nodes.items()}

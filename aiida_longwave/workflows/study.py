@@ -75,7 +75,7 @@ def result_for_input(summary: orm.Dict, tensors: orm.ArrayData, inputs: Mapping[
     result["diagnostics"] |= {"largest_shift": cells["largest_shift"], "structure_notes": cells["notes"]}
     if cells.get("given") and cells["largest_shift"]:
         result["given_structure"] = cells["given"]
-    return result
+    return result | ({"relaxation": cells["relaxation"]} if cells.get("relaxation") else {})
 
 
 def verdict_nodes(verdict: Mapping[str, Any], picture: bytes) -> dict[str, orm.Data]:

@@ -147,7 +147,8 @@ def test_the_summary_fits_a_screen_and_names_the_marks():
 
 
 def test_the_type_i_tensor_gives_the_same_polarization():
-    result = result_of(SILICON)
+    mu = random_tensors(SILICON)["flexoelectric_clamped"]
+    result = result_of(SILICON, flexoelectric_clamped=mu + mu.swapaxes(2, 3))
     longitudinal, transverse, shear = (scalars(result)[f"mu_{letter}"] for letter in "LTS")
     lines = render_report(result, type_i=True).split("Flexoelectric tensor, type I ")[1].splitlines()[2:5]
     found = {line.split()[0]: float(line.split()[1]) for line in lines}
