@@ -6,8 +6,7 @@ from aiida.engine import calcfunction
 
 from ..engine.system.crystal import Crystal
 from ..io.structures import prepare_structure
-from ..io.structures.kinds import kinds_to_keep
-from ..io.structures.nodes import to_crystal, to_structure
+from ..io.structures.nodes import kinds_to_keep, to_crystal, to_structure
 from .nodes import NODE_FORMAT_VERSION
 
 

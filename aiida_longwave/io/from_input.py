@@ -10,7 +10,8 @@ from ..engine.errors import InputError, PseudopotentialError
 from ..properties.masses import atomic_masses
 from .choices import Choices
 from .structures import StructureFile
-from .structures.program_settings import ProgramSettings, find_pseudo
+from .structures.espresso import find_pseudo
+from .structures.program_settings import ProgramSettings
 from .structures.refusals import naming
 
 T = TypeVar("T")

@@ -22,8 +22,7 @@ from ..io.choices import Choices
 from ..io.plan import Plan, make_plan
 from ..io.stored import pseudo_node
 from ..io.structures import prepare_structure
-from ..io.structures.kinds import pseudos_by_element
-from ..io.structures.nodes import to_crystal, to_structure
+from ..io.structures.nodes import pseudos_by_element, to_crystal, to_structure
 from ..properties.relaxation import CellConditions, check_relaxation
 from .overrides import apply_overrides, split_overrides
 from .stage import STAGE_WORKCHAINS

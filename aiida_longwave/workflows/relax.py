@@ -7,8 +7,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from ..calculations.cells import follow_relaxation
-from ..io.structures.kinds import kinds_to_keep
-from ..io.structures.nodes import to_crystal, to_structure
+from ..io.structures.nodes import kinds_to_keep, to_crystal, to_structure
 from ..properties.relaxation import next_structure
 from ..properties.units import ATOMIC_UNIT_IN
 from .base import TOLERANCES, CrystalWorkChain, cell_conditions, define_relaxation_inputs, held_part

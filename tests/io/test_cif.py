@@ -7,11 +7,11 @@ import pytest
 import spglib
 
 from aiida_longwave.engine.errors import InputError
-from aiida_longwave.io.structures.cif_symmetry import candidate_operations
+from aiida_longwave.io.structures.cif import candidate_operations
 from aiida_longwave.io.structures.labels import elements_of
 from aiida_longwave.io.structures.notation import lattice_from_cosines
+from aiida_longwave.io.structures.preparation import space_group_number
 from aiida_longwave.io.structures.space_groups import number_of
-from aiida_longwave.io.structures.symmetrization import space_group_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning")
 

@@ -15,7 +15,7 @@ from aiida_longwave.cli import main
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.io.result_file import result_crystal
 from aiida_longwave.io.structures.notation import ANGSTROM
-from aiida_longwave.io.structures.symmetrization import space_group_number
+from aiida_longwave.io.structures.preparation import space_group_number
 
 TYPES = "ntypat 2 znucl 31 33 typat 1 2\n"
 FCC, QUARTER = "rprim 0 .5 .5  .5 0 .5  .5 .5 0\n", "xred 3*0 3*1/4"

@@ -12,8 +12,8 @@ from aiida_longwave.engine.errors import InputError, OverlappingAtoms
 from aiida_longwave.io.structures import from_atoms, prepare_structure, read_structure, to_atoms
 from aiida_longwave.io.structures.labels import element_of
 from aiida_longwave.io.structures.notation import ANGSTROM
+from aiida_longwave.io.structures.preparation import space_group_number
 from aiida_longwave.io.structures.reading import LARGEST_FILE
-from aiida_longwave.io.structures.symmetrization import space_group_number
 
 STRUCTURES = Path(__file__).parents[2] / "structures"
 

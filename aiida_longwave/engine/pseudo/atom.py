@@ -1,13 +1,19 @@
-"""A rough free pseudo-atom (spherical, Slater exchange only), good enough to tell how hard its orbitals are."""
+"""Cutoffs for any pseudopotential, from the kinetic energy that its free atom has above them.
+
+The atom is rough (spherical, Slater exchange only), but good enough to tell how hard its orbitals are.
+"""
 
 import math
-from functools import lru_cache
+from functools import cache, lru_cache
 
 import numpy as np
 
 from ..arrays import Array
 from .base import Pseudopotential
+from .builtin import builtin_content
 from .elements import SYMBOLS
+from .radial import GaussianSeries
+from .reading import read_pseudopotential
 
 BOX = 8.0  # bohr
 LARGEST_WAVENUMBER = 32.0  # 512 Ha
@@ -81,3 +87,29 @@ def _riccati_bessel(l: int, x: Array) -> Array:
     for n in range(l):
         previous, current = current, (2 * n + 1) / x * current - previous
     return np.where(x < 0.05, x ** (l + 1) / math.prod(range(1, 2 * l + 2, 2)), current)
+
+
+# The share of the free atom's kinetic energy that may lie above the cutoff, and the least cutoff in Hartree.
+RULES = {"fast": (4e-2, 8.0), "balanced": (1e-2, 14.0), "stringent": (1e-3, 24.0)}
+
+
+def suggested_cutoffs(pseudo: Pseudopotential) -> dict[str, float]:
+    """Whole Hartrees, for each protocol."""
+    energies, kinetic = kinetic_spectrum(pseudo)
+    above = np.cumsum(kinetic[::-1])[::-1] / kinetic.sum()
+
+    def cutoff(share: float) -> float:
+        loose, tight = np.interp(-np.log([share, share / 100]), -np.log(above + 1e-30), energies)
+        # Tabulated potentials are optimized to end steeply: they are poor before the drop, and cheap to take past it.
+        return float(np.ceil(loose if isinstance(pseudo.short_range, GaussianSeries) else min(tight, 2 * loose)))
+
+    return {protocol: max(least, cutoff(share)) for protocol, (share, least) in RULES.items()}
+
+
+def builtin_cutoffs(symbol: str, xc: str) -> dict[str, float]:
+    return dict(_cutoffs_of(builtin_content(symbol, xc)))
+
+
+@cache
+def _cutoffs_of(content: bytes) -> dict[str, float]:
+    return suggested_cutoffs(read_pseudopotential(content, "of the built-in table"))

@@ -10,9 +10,8 @@ from pathlib import Path
 from ..errors import InputError, PseudopotentialError
 from ..settings import FUNCTIONALS
 from ..text import parse_number, parse_numbers
-from .base import Pseudopotential
+from .base import Pseudopotential, projector_count
 from .gaussian import from_upper_triangle, gaussian_pseudopotential
-from .limits import projector_count
 
 SIGNATURE = "aiida-longwave gaussian pseudopotential, format"
 
@@ -74,3 +73,27 @@ def _parse(entry: str) -> tuple[list[str], list[list[float]]]:
     if len(title.split()) != 3 or not parts or not all(map(str.strip, parts)):
         raise InputError("it is damaged: an entry needs its element, functional and valence, and then numbers")
     return title.split(), [parse_numbers(part, "the entry").tolist() for part in parts]
+
+
+# Where freezing the core without a core correction is known to fail.
+# A main-group metal gives its outer electrons away, so the subshell that filled just before them becomes the surface of
+# the ion, and overlaps its neighbours' states: (n−1)p under ns, and (n−1)d under np. Aluminium has no such d shell.
+
+# For each such subshell, the metals above it with the number of electrons outside it.
+_METALS = {
+    "1s": {"Li": 1, "Be": 2},
+    "2p": {"Na": 1, "Mg": 2},
+    "3p": {"K": 1, "Ca": 2},
+    "4p": {"Rb": 1, "Sr": 2},
+    "5p": {"Cs": 1, "Ba": 2},
+    "3d": {"Ga": 3},
+    "4d": {"In": 3, "Sn": 4},
+    "5d": {"Tl": 3, "Pb": 4, "Bi": 5, "Po": 6},
+}
+
+
+def frozen_semicore(pseudo: Pseudopotential) -> str | None:
+    """That subshell, if the pseudopotential has neither it nor a core correction."""
+    if pseudo.core_density is not None:
+        return None
+    return next((shell for shell, outer in _METALS.items() if pseudo.valence <= outer.get(pseudo.symbol, 0)), None)

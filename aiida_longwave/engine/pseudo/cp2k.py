@@ -8,8 +8,7 @@ from ..errors import InputError
 from ..text import Lines, parse_integer
 from .base import Pseudopotential
 from .elements import SYMBOLS
-from .gaussian import gaussian_density, gaussian_pseudopotential
-from .hgh import counted_row, read_channels
+from .gaussian import counted_row, gaussian_density, gaussian_pseudopotential, read_channels
 
 _FUNCTIONALS = {"PADE": "lda-teter", "LDA": "lda-teter", "PBE": "pbe", "PBESOL": "pbesol"}
 # The element and the entry's names, the electrons of each l, and the start of the local part.

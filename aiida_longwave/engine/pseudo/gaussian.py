@@ -8,8 +8,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import InputError
-from .base import Channel, Pseudopotential
-from .limits import check_highest_l
+from ..text import Lines, parse_integer
+from .base import Channel, Pseudopotential, check_highest_l, projector_count
 from .radial import GaussianSeries
 
 WIDEST_GAUSSIAN = 20.0  # bohr
@@ -55,6 +55,31 @@ def from_upper_triangle(values: Sequence[float]) -> Array:
     matrix = np.zeros((size, size))
     matrix[np.triu_indices(size)] = values
     return matrix + np.triu(matrix, 1).T
+
+
+def read_channels(lines: Lines, with_spin_orbit: bool) -> tuple[list[tuple[float, Array]], list[Array]]:
+    """Their number, then for each its radius, its size, h and k: the layout of format 10 and of CP2K."""
+    highest_l = parse_integer(lines.words("the number of channels")[0].rstrip(","), "the number of channels") - 1
+    check_highest_l(highest_l)
+    channels, spin_orbit = [], []
+    for l in range(highest_l + 1):
+        what = f"the {'spdf'[l]} channel"
+        radius, first_row = counted_row(lines, what)
+        channels.append((radius, from_upper_triangle(first_row + _triangle(lines, len(first_row) - 1, what))))
+        if l and with_spin_orbit:
+            spin_orbit.append(from_upper_triangle(_triangle(lines, len(first_row), what)))
+    return channels, spin_orbit
+
+
+def counted_row(lines: Lines, what: str) -> tuple[float, list[float]]:
+    """A radius, a count, and that many numbers."""
+    count = projector_count(Lines(lines.peek()).numbers(2, what)[1])
+    radius, _, *values = lines.numbers(2 + count, what)
+    return radius, values
+
+
+def _triangle(lines: Lines, size: int, what: str) -> list[float]:
+    return [value for length in range(size, 0, -1) for value in lines.numbers(length, what)]
 
 
 def _channels(matrices: Mapping[int, Array], projector: Callable[[int, int], GaussianSeries]) -> tuple[Channel, ...]:

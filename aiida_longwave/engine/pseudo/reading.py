@@ -8,22 +8,21 @@ from dataclasses import replace
 
 from ..errors import InputError, PseudopotentialError
 from ..text import Lines, decode
-from . import builtin, cp2k, fhi, hgh, psp8, troullier_martins, upf
-from .abinit_header import Header, read_header
+from . import abinit, builtin, cp2k, upf
+from .abinit import Header, read_header
 from .base import Pseudopotential
 from .elements import SYMBOLS
-from .other_kinds import abinit_kind, kind_of
 
 LARGEST_FILE = 32 * 2**20
 SUPPORTED = "use a norm-conserving UPF, psp8, HGH, GTH, FHI or pspnc file"
 
 _ABINIT_READERS = {
-    1: troullier_martins.read,
-    2: hgh.read_gth,
-    3: hgh.read_hgh,
-    6: fhi.read,
-    8: psp8.read,
-    10: hgh.read_full_matrices,
+    1: abinit.read_pspnc,
+    2: abinit.read_gth,
+    3: abinit.read_hgh,
+    6: abinit.read_fhi,
+    8: abinit.read_psp8,
+    10: abinit.read_full_matrices,
 }
 _UPF = re.compile(r"(?i)<(UPF|PP_INFO|PP_HEADER|qe_pp:pseudo)\b")
 
@@ -89,7 +88,7 @@ def _read(text: str, symbol: str | None) -> Pseudopotential:
         header, lines = found
         if header.code in _ABINIT_READERS:
             return _ABINIT_READERS[header.code](header, lines)
-        kind = abinit_kind(header.code)
+        kind = _OTHER_ABINIT_KINDS.get(header.code, f"in ABINIT's format {header.code}")
     elif library := cp2k.entries(text):
         return cp2k.read(cp2k.choose(library, symbol))
     kind = kind or kind_of(text[:20_000]) or "not a pseudopotential in a known format"
@@ -103,3 +102,38 @@ def _abinit_header(text: str) -> tuple[Header, Lines] | None:
         if header := read_header(lines):
             return header, lines
     return None
+
+
+# Names for the files that are mistaken for a usable pseudopotential.
+
+_OTHER_ABINIT_KINDS = {
+    4: "a Teter pseudopotential in ABINIT's format 4",
+    5: "a Phoney pseudopotential in ABINIT's format 5",
+    7: "a PAW dataset",
+    9: "a PSML pseudopotential",
+    17: "a PAW dataset",
+}
+_OTHER_KINDS = {
+    r"<paw_(dataset|setup)": "a PAW dataset in XML",
+    r"\Aversion https://git-lfs": "a Git LFS pointer, not the file itself",
+    r"<psml": "a PSML pseudopotential",
+    r"\A\s*All-electron core wavefunctions": "a file of PAW core wavefunctions",
+    r"\A\s*PAW(_\w+)? +[A-Z]": "a VASP PAW dataset",
+    r"\A\s*US +[A-Z]": "a VASP ultrasoft pseudopotential",
+    r"\A\s*\d+ +\S+E[-+]\d+ *\n( *[-\d.]+E[-+]\d+){2,4} *\n": "a table of an atom's density, not a pseudopotential",
+    r"\A\s*# .*\n\s*\n[A-Z][a-z]+ ": "a page of documentation, not a pseudopotential",
+    r"\A\s*(\d+ +){5}\d{4} *\n\s*[a-zA-Z]": "an ultrasoft pseudopotential in Vanderbilt's format",
+    r"\A.*\n *\d+ *\n *[TF] +[TF] *\n": "in Quantum ESPRESSO's old RRKJ3 format, which `upfconv.x -u` converts",
+    r"\A\s*'[^'\n]+'.*\n *'[A-Za-z ]+' *,": "in Quantum ESPRESSO's old NC format, which `upfconv.x -u` converts",
+    r"(?im)^ *[A-Z]{1,2} +nelec +\d": "an effective core potential for Gaussian basis sets",
+    r"(?m)^ *[A-Za-z]{1,2} +\S.*\n(\s*#.*\n)* *\d+ *\n( *\d+\b){5}": "a Gaussian basis set, not a pseudopotential",
+    r"&MM_FIT_POT": "a potential for molecular mechanics, not a pseudopotential",
+    r"(?m)^ *&ATOM *$": "a pseudopotential in CPMD's format",
+    r"START COMMENT": "a pseudopotential in CASTEP's format",
+    r"Radial grid follows": "a pseudopotential in SIESTA's format",
+    r"(?i)\A\s*<(!doctype html|html)": "a web page, not a pseudopotential",
+}
+
+
+def kind_of(start: str) -> str | None:
+    return next((kind for pattern, kind in _OTHER_KINDS.items() if re.search(pattern, start)), None)

@@ -8,25 +8,12 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from ..text import Lines, parse_integer, parse_number, parse_numbers
-from .base import Channel, Pseudopotential
-from .limits import HIGHEST_L, MOST_PROJECTORS, check_highest_l, projector_count, radius_count
-from .relativistic import split_by_spin
+from .base import HIGHEST_L, MOST_PROJECTORS, Channel, Pseudopotential, check_highest_l, projector_count, radius_count
+from .functionals import functional_named
 from .tabulated import RadialGrid
 
 RYDBERG = 0.5  # Hartree
 
-_FUNCTIONALS = {
-    "PZ": "lda-pz",
-    "LDA": "lda-pz",
-    "SLA PZ": "lda-pz",
-    "PW": "lda-pw92",
-    "SLA PW": "lda-pw92",
-    "PBE": "pbe",
-    "SLA PW PBX PBC": "pbe",
-    "SLA PW PBE PBE": "pbe",
-    "PBESOL": "pbesol",
-    "SLA PW PSX PSC": "pbesol",
-}
 _ATTRIBUTE = re.compile(r"""\b(\w+)\s*=\s*(?:"([^"]*)"|'([^']*)')""")
 _REST_OF_TAG = r"""((?:"[^"]*"|'[^']*'|[^<>"'])*+)>"""
 
@@ -200,13 +187,45 @@ def _values(text: str, name: str, count: int) -> Array:
     return values
 
 
-def functional_named(name: str) -> str | None:
-    words = [word for word in re.findall(r"[A-Z0-9]+", name.upper()) if word not in ("NOGX", "NOGC")]
-    # Version 1 may add a short name after the four parts.
-    if len(words) > 1 and words[-1] in _FUNCTIONALS and _FUNCTIONALS.get(" ".join(words[:-1])):
-        words.pop()
-    return _FUNCTIONALS.get(" ".join(words))
-
-
 def _is_true(flag: str) -> bool:
     return flag.lstrip(".").upper().startswith(("T", "1"))
+
+
+# From projectors for j = l ± ½ to a scalar part and a spin-orbit part.
+# The projectors onto j = l + ½ and j = l − ½ are (l + 1 + 2 L·S)/(2l + 1) and (l − 2 L·S)/(2l + 1).
+
+_ROUNDING = 1e-9  # relative; files print ten digits or more
+
+
+def split_by_spin(
+    grid: RadialGrid, l: int, totals: Array, rows: Array, couplings: Array
+) -> tuple[list[Channel], list[Channel]]:
+    """The scalar and the spin-orbit channel of one l, where not zero. `totals` and `rows` are each j and r β(r)."""
+    signs = np.round(2 * (totals - l), 3)
+    if not np.isin(signs, (-1, 1) if l else (1,)).all():
+        raise InputError(f"a projector with l = {l} has a j other than l ± 1/2")
+    if couplings[np.not_equal.outer(signs, signs)].any():
+        raise InputError("PP_DIJ couples different total angular momenta")
+    kept, mixtures = _independent(rows)
+    functions = grid.channel(l, rows[kept], np.eye(len(kept))).projectors
+
+    def part(weights: Array) -> list[Channel]:
+        matrix = mixtures.T @ (weights[:, None] * couplings) @ mixtures / (2 * l + 1)
+        used = np.flatnonzero((abs(matrix) > _ROUNDING * abs(couplings).max()).any(axis=0))
+        return [Channel(l, tuple(functions[i] for i in used), matrix[np.ix_(used, used)])] if len(used) else []
+
+    return part(l + (signs > 0)), part(2 * signs) if l else []
+
+
+def _independent(rows: Array) -> tuple[list[int], Array]:
+    """Some of the rows, and the matrix that gives all from them. Gaussian potentials use one function for both j."""
+    kept: list[int] = []
+    mixtures = np.zeros((len(rows), len(rows)))
+    for index, row in enumerate(rows):
+        mixture = np.linalg.lstsq(rows[kept].T, row)[0]
+        if np.linalg.norm(row - mixture @ rows[kept]) <= _ROUNDING * np.linalg.norm(row):
+            mixtures[index, : len(kept)] = mixture
+        else:
+            mixtures[index, len(kept)] = 1
+            kept.append(index)
+    return kept, mixtures[:, : len(kept)]

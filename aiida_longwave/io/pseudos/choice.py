@@ -5,8 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from ...engine.errors import PseudopotentialError
 from ...engine.pseudo import builtin_content, read_pseudopotential
 from ...engine.pseudo.base import Pseudopotential
+from ...engine.pseudo.builtin import frozen_semicore
 from ...engine.pseudo.elements import SYMBOLS
-from ...engine.pseudo.semicore import frozen_semicore
 from ..choices import Choices
 from .file import PseudoFile, printable_name, read_pseudo_file
 from .folder import PseudoFolder

@@ -5,10 +5,9 @@ import numpy as np
 from ...engine.arrays import Array
 from ...engine.errors import InputError
 from ...engine.system.crystal import Crystal
-from .abinit_text import Dataset
-from .orbits import expand, fits_cell, in_primitive_cell
-from .space_groups import Setting, settings_numbered
-from .symmetrization import nearest_atoms, space_group_number
+from .abinit import Dataset
+from .preparation import nearest_atoms, space_group_number
+from .space_groups import Setting, expand, fits_cell, in_primitive_cell, settings_numbered
 
 # ABINIT 9.6 builds these from other operations than those of the International Tables.
 _UNLIKE_THE_TABLES = (80, 151, 153, 178, 179, 180, 181, 190, 203, 222)

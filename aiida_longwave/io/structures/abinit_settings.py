@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from ...engine.errors import InputError
-from ...engine.pseudo.abinit_header import functional_of_ixc
 from ...engine.pseudo.elements import symbol_of
+from ...engine.pseudo.functionals import functional_of_ixc
 from ...engine.system.crystal import Crystal
-from .abinit_text import ENERGIES, Dataset, read_datasets
+from .abinit import ENERGIES, Dataset, read_datasets
 from .kpoint_lists import mesh_of_lattice, mesh_of_list
+from .notation import StructureText
 from .program_settings import ProgramSettings
-from .source import Source
 
 _LACKING = {
     "usepawu": "a Hubbard U",
@@ -44,7 +44,7 @@ _HYBRIDS = {40, 41, 42, *range(-499, -400)}
 Reader = Callable[[Dataset], dict[str, Any]]
 
 
-def read(source: Source, crystal: Crystal) -> ProgramSettings:
+def read(source: StructureText, crystal: Crystal) -> ProgramSettings:
     """From the datasets that compute a ground state, which must agree."""
     every = read_datasets(source)
     datasets = [dataset for dataset in every if _is_ground_state(dataset)] or every[:1]

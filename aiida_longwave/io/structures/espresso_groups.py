@@ -12,12 +12,10 @@ import numpy as np
 from ...engine.arrays import Array
 from ...engine.errors import InputError
 from ...engine.system.crystal import Crystal
-from .bravais import CENTRINGS
-from .espresso_text import PwInput
+from .espresso import CENTRINGS, PwInput
 from .notation import evaluate
-from .orbits import expand, in_primitive_cell
-from .space_groups import matrices, settings_numbered
-from .symmetrization import nearest_atoms
+from .preparation import nearest_atoms
+from .space_groups import expand, in_primitive_cell, matrices, settings_numbered
 
 # The last group of each crystal family, and the ibrav of each of its centrings.
 _IBRAVS = {

@@ -6,17 +6,14 @@ from typing import Any
 import numpy as np
 
 from ...engine.errors import InputError
-from ...engine.pseudo.upf import functional_named
+from ...engine.pseudo.functionals import functional_named
 from ...engine.system.crystal import Crystal
 from ...engine.text import parse_integer
-from .espresso import read_lattice
-from .espresso_species import pseudo_folder, read_species
-from .espresso_text import PwInput, parse
+from .espresso import PwInput, parse, pseudo_folder, read_lattice, read_species
 from .kpoint_lists import mesh_of_list
 from .labels import ISOTOPES
-from .notation import evaluate
+from .notation import StructureText, evaluate
 from .program_settings import ProgramSettings
-from .source import Source
 
 RYDBERG = 0.5  # Hartree
 
@@ -44,7 +41,7 @@ _LACKING_UNLESS_NONE = {
 }
 
 
-def read(source: Source, crystal: Crystal) -> ProgramSettings:
+def read(source: StructureText, crystal: Crystal) -> ProgramSettings:
     pw = parse(source.text)
     found = ProgramSettings(pseudo_folder=pseudo_folder(pw), lacking=_lacking(pw), ignored=_ignored(pw))
     found.spin_orbit = pw.flag("lspinorb") and pw.flag("noncolin")

@@ -8,7 +8,7 @@ import numpy as np
 from ...engine.arrays import Array
 from ...engine.errors import InputError
 from ...engine.system.crystal import Crystal
-from .symmetrization import reduced_rotations
+from .preparation import reduced_rotations
 
 MOST_SHIFTS = 64
 LARGEST_DENOMINATOR = 400

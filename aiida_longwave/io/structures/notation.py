@@ -1,9 +1,11 @@
-"""Ways of writing numbers and cells that several formats share."""
+"""What the readers of all formats share: the text that they are given, and ways of writing numbers and cells."""
 
 import ast
 import operator
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 
@@ -74,3 +76,16 @@ def from_cartesian(
         lattice = with_vacuum(lattice, positions, periodic)
     Crystal(lattice, tuple(symbols), positions)  # refuses a flat cell, which has no inverse
     return Crystal(lattice, tuple(symbols), positions @ np.linalg.inv(lattice))
+
+
+@dataclass(frozen=True)
+class StructureText:
+    """What a reader is given: a file's text and folder. It adds to `notes` whatever it did not take to the letter."""
+
+    text: str
+    folder: Path
+    notes: list[str] = field(default_factory=list)
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)

@@ -11,9 +11,8 @@ from ...engine.pseudo.elements import SYMBOLS
 from ...engine.system.crystal import Crystal
 from ...engine.text import Lines, parse_integer, parse_number
 from .labels import element_of
-from .notation import ANGSTROM, evaluate, from_cartesian
+from .notation import ANGSTROM, StructureText, evaluate, from_cartesian
 from .refusals import atom_count, no_cell
-from .source import Source
 
 NAMES_A_LINE = 20
 
@@ -29,7 +28,7 @@ def recognizes(text: str) -> bool:
     return len(_leading_numbers(lines.take(1, "")[0])) in (1, 3) and len(_leading_numbers(lines.peek())) >= 3
 
 
-def read(source: Source) -> Crystal:
+def read(source: StructureText) -> Crystal:
     title, lines = _split_title(source.text)
     scales = [parse_number(word, "the scale") for word in _leading_numbers(lines.take(1, "the scale")[0])]
     vectors = np.array([lines.numbers(3, "the lattice") for _ in range(3)])

@@ -1,9 +1,7 @@
 """What a pw.x or ABINIT input says besides its structure."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from ...engine.errors import InputError
@@ -28,10 +26,3 @@ class ProgramSettings:
             self.values |= read()
         except InputError as error:
             self.unusable[name] = str(error)
-
-
-def find_pseudo(name: str, pseudo_folder: str, input_folder: Path) -> Path | None:
-    """Both programs start from their working folder, which is as a rule the input's. Last, look beside the input."""
-    # Unlike pathlib, os.path raises nothing for an unknown user or for a name that cannot be looked up.
-    named = Path(*(os.path.expanduser(os.path.expandvars(part)) for part in (pseudo_folder, name)))  # noqa: PTH111
-    return next(filter(os.path.isfile, (input_folder / named, named, input_folder / named.name)), None)

@@ -8,15 +8,14 @@ from ...engine.pseudo.elements import symbol_of
 from ...engine.system.crystal import Crystal
 from ...engine.text import Lines, parse_integer, parse_numbers
 from .labels import elements_of
-from .notation import ANGSTROM, from_cartesian
+from .notation import ANGSTROM, StructureText, from_cartesian
 from .refusals import atom_count, no_cell, refuse_moments, refuse_partial_occupancy
-from .source import Source
 
 _PAIR = re.compile(r"""\b(\w++)\s*=\s*("(?:\\.|[^"\\])*+"|'[^']*'|\{[^}]*\}|\[\[.{0,400}?\]\]|\[[^]]*\]|\S+)""")
 _MOMENTS = ("initial_magmoms", "magmoms", "magmom", "magnetic_moments", "magnetic_moment", "spins")
 
 
-def read(source: Source) -> Crystal:
+def read(source: StructureText) -> Crystal:
     lines = Lines(source.text)
     count = atom_count(parse_integer(lines.words("the atom count")[0], "the atom count"))
     comment = lines.take(1, "the comment line")[0].translate({0x201C: '"', 0x201D: '"'})
