@@ -15,7 +15,7 @@ from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
 
 STAGES = plan_stages(TENSORS) | {"phonon": {"qpoint": [0.25, 0, 0.1]}}
-TIGHT = {"scf_tolerance": 1e-9, "response_tolerance": 1e-8}
+TIGHT = {"scf_tolerance": 1e-11, "response_tolerance": 1e-8}
 FCC = 1 - np.eye(3)
 IDLE = Channel(1, (GaussianSeries(0.6, (1.0,)),), np.array([[1e-12]]))
 
