@@ -28,17 +28,11 @@ def command(source: str, program: str, output: Path, neutral: bool, profile: str
     PK_OR_JSON is a result file, or the PK or UUID of a workflow.
     """
     from ..io.exports import export_result
-    from ..io.plan import names_a_node
-    from ..io.result_file import read_result
+    from ..launch.results import load
 
-    if names_a_node(source):
-        from ..calculations.results import load_result
-
-        result = load_result(source, profile)
-    else:
-        result = read_result(source)
-        if output.exists() and output.samefile(source):
-            raise click.BadParameter("this would overwrite the result file", param_hint="--output")
+    result = load(source, profile)
+    if output.exists() and Path(source).exists() and output.samefile(source):
+        raise click.BadParameter("this would overwrite the result file", param_hint="--output")
     for note in export_result(result, program, output, neutral):
         progress(note)
     if neutral and program not in ("phonopy", "ddb"):

@@ -5,23 +5,33 @@ from pathlib import Path
 import click
 
 from .options import json_option, profile_option
-from .output import deliver
 
 
 @click.command("show")
-@click.argument("run", metavar="PK")
+@click.argument("run", metavar="RESULT")
+@click.option(
+    "--axes",
+    type=click.Choice(["input", "standard"], False),
+    default="input",
+    show_default=True,
+    help="Those of the input, or the standard axes of the crystal's class. They hold for --json too.",
+)
+@click.option("--type-i", is_flag=True, help="Print the flexoelectric tensors in type-I form.")
 @profile_option
 @json_option
-def command(run: str, profile: str | None, json_path: Path | None) -> None:
-    """Print the report of a stored run again.
+def command(run: str, axes: str, type_i: bool, profile: str | None, json_path: Path | None) -> None:
+    """Print the report of a result again.
 
-    PK is the PK or UUID of the workflow, or the path of a result file.
+    RESULT is a result file, which may be gzipped, or the PK or UUID of a workflow.
     """
-    if Path(run).is_file():
-        from ..io.result_file import read_result
+    from ..io.result_file import write_result
+    from ..io.turning import in_standard_axes
+    from ..launch.results import load
+    from ..reports.text import render_report
 
-        deliver(read_result(Path(run)), json_path)
-    else:
-        from ..calculations.results import load_result
-
-        deliver(load_result(run, profile), json_path)
+    result = load(run, profile)
+    if axes == "standard":
+        result = in_standard_axes(result)
+    click.echo(render_report(result, type_i=type_i))
+    if json_path is not None:
+        write_result(result, json_path)

@@ -1,9 +1,9 @@
 """The result file: everything that a run found, as plain JSON."""
 
+import gzip
 import json
-import math
-from collections import Counter
-from collections.abc import Sequence
+import os
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -13,9 +13,11 @@ from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
 from ..engine.system.vacuum import Sheet, Vacuum
+from ..properties.formulas import formula as formula
 from .whole_file import write_whole
 
 FORMAT_VERSION = 1
+LARGEST_FILE = 2**28  # bytes, once unpacked
 
 Result = dict[str, Any]
 
@@ -33,15 +35,10 @@ def result_crystal(result: Result, key: str = "structure") -> Crystal:
     return Crystal(*(result[key][name] for name in ("lattice", "symbols", "reduced_positions")))
 
 
-def formula(symbols: Sequence[str]) -> str:
-    """Of one formula unit, with the elements in the order of the file."""
-    counts = Counter(symbols)
-    units = math.gcd(*counts.values())
-    return "".join(f"{symbol}{count // units if count > units else ''}" for symbol, count in counts.items())
-
-
 def write_result(result: Result, path: str | Path) -> None:
-    write_whole(path, (_as_text(result, depth=3) + "\n").encode())
+    """Gzipped if the name ends in .gz."""
+    content = (_as_text(result, depth=3) + "\n").encode()
+    write_whole(path, gzip.compress(content, mtime=0) if str(path).endswith(".gz") else content)
 
 
 def _as_text(value: Any, depth: int, indent: str = "") -> str:
@@ -52,11 +49,30 @@ def _as_text(value: Any, depth: int, indent: str = "") -> str:
     return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
 
 
-def read_result(path: str | Path) -> Result:
+def read_unpacked(path: str | os.PathLike, limit: int = LARGEST_FILE + 1) -> bytes:
+    """At most `limit` bytes of a file, which may be gzipped."""
     try:
-        result = json.loads(Path(path).read_bytes())
+        with Path(path).open("rb") as file:
+            return (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == b"\x1f\x8b" else file).read(limit)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path}: this gzipped file is truncated or damaged") from None
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}") from None
+
+
+def is_result_file(path: str | os.PathLike) -> bool:
+    """Told from its beginning, for commands that also take a structure. A damaged result counts as one."""
+    if not Path(path).is_file():
+        return False
+    head = read_unpacked(path, 2**20)
+    return head.lstrip().startswith(b"{") and b'"format_version"' in head
+
+
+def read_result(path: str | os.PathLike) -> Result:
+    if len(content := read_unpacked(path)) > LARGEST_FILE:
+        raise InputError(f"{path}: not a result file: it holds more than {LARGEST_FILE >> 20} MiB")
+    try:
+        result = json.loads(content)
     except (ValueError, RecursionError):
         raise InputError(f"{path}: not a result file: it is truncated, or not JSON") from None
     if not (isinstance(result, dict) and isinstance(result.get("format_version"), int)):

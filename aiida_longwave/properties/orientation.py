@@ -1,0 +1,121 @@
+"""How a crystal lies: the standard axes of its class, and the turn that lays it on another cell of itself."""
+
+import warnings
+from functools import cmp_to_key
+from itertools import product
+
+import numpy as np
+import spglib
+
+from ..engine.arrays import Array
+from ..engine.errors import InputError
+from ..engine.system.crystal import Crystal
+from ..engine.system.symmetry import TOLERANCE, SpaceGroup
+from ..engine.system.vacuum import Vacuum
+from .formulas import cations_first
+
+_STEPS = np.array([step for step in product(range(-2, 3), repeat=3) if any(step)])
+_ODD_MOMENTS = [(2, 2, 2), (0, 1, 2), (0, 0, 0), (1, 1, 1)]
+
+
+def standard_axes(crystal: Crystal) -> Array:
+    """The standard x, y and z as rows: z is along c, and y is normal to a and c.
+
+    It is always a proper rotation, so a chiral crystal keeps its hand.
+    """
+    return _axes_of(standard_lattice(crystal))
+
+
+def standard_lattice(crystal: Crystal) -> Array:
+    """The vectors a, b and c of the standard conventional cell, as rows in the crystal's own axes.
+
+    A sheet has c along its normal. Where the International Tables leave a choice, the shortest bonds from cation to
+    anion point along +z, or else +[111], +x, +y. The atoms' coordinates decide what is then still open.
+    """
+    sheet = Vacuum.of(crystal).sheet
+    cell = _standardized(sheet.upright if sheet else crystal, TOLERANCE, primitive=False)
+    lattice = cell.lattice
+    if sheet:
+        flat = abs(lattice @ sheet.normal) < 1e-3
+        if flat.sum() != 2:
+            lattice = cell.with_short_lattice().lattice
+            flat = abs(lattice @ sheet.normal) < 1e-3
+        a, b = sorted(lattice[flat], key=np.linalg.norm)
+        lattice = np.array([a, b, sheet.height * np.sign(np.cross(a, b) @ sheet.normal) * sheet.normal])
+    group, bonds = SpaceGroup.of(cell), _bond_moment(cell)
+    setting, keyed = _setting(group, lattice), []
+    for basis in _bases_like(lattice, lattice, 1e-5):
+        if np.linalg.det(basis) > 0 and _setting(group, basis) == setting:
+            axes = _axes_of(basis)
+            moments = [-bonds @ axes[i] @ axes[j] @ axes[k] for i, j, k in _ODD_MOMENTS]
+            keyed.append((np.concatenate([moments, _coordinates(cell, basis)]), np.trace(axes), basis))
+    keyed.sort(key=lambda entry: -round(entry[1], 6))  # of equivalent choices, the one that turns least
+    return min(keyed, key=lambda entry: _in_order(entry[0]))[2]
+
+
+def _axes_of(lattice: Array) -> Array:
+    y = np.cross(lattice[2], lattice[0])
+    axes = np.array([np.cross(y, lattice[2]), y, lattice[2]])
+    return axes / np.linalg.norm(axes, axis=1, keepdims=True)
+
+
+def _setting(group: SpaceGroup, lattice: Array) -> set[tuple[int, ...]]:
+    """The rotations and the centring translations, in the basis of the lattice."""
+    inverse, pure = np.linalg.inv(lattice), abs(group.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-3
+    rotations = np.rint(lattice @ group.rotations.mT @ inverse).reshape(-1, 9)
+    return {*map(tuple, rotations.tolist()), *map(tuple, np.rint(6 * group.translations[pure] @ inverse) % 6)}
+
+
+def _bond_moment(crystal: Crystal) -> Array:
+    """The third moment of the directions from cations to anions, weighted so steeply that the shortest bonds rule."""
+    short, order = crystal.with_short_lattice(), cations_first(crystal.symbols)
+    ranks = np.array([order.index(symbol) for symbol in crystal.symbols])
+    offsets = (short.reduced_positions - short.reduced_positions[:, None])[ranks[:, None] < ranks]
+    if not len(offsets):
+        return np.zeros((3, 3, 3))
+    bonds = (((offsets - np.rint(offsets))[:, None] + [(0, 0, 0), *_STEPS]) @ short.lattice).reshape(-1, 3)
+    lengths = np.linalg.norm(bonds, axis=1)
+    weights, along = np.clip(1.4 - lengths / lengths.min(), 0, None) ** 2, bonds / lengths[:, None]
+    return np.einsum("n,na,nb,nc->abc", weights / weights.sum(), along, along, along)
+
+
+def _coordinates(crystal: Crystal, lattice: Array) -> Array:
+    """All reduced positions, sorted, and from the atom of the first element that makes them least."""
+    order, reduced = cations_first(crystal.symbols), crystal.positions @ np.linalg.inv(lattice)
+    ranks = np.array([order.index(symbol) for symbol in crystal.symbols])
+    listed = []
+    for origin in reduced[ranks == 0]:
+        rows = np.column_stack([ranks, (reduced - origin + 1e-5) % 1])
+        listed.append(
+            rows[np.lexsort((rows + np.pi).round(4).T[::-1])].ravel()
+        )  # π keeps fractions off a rounding edge
+    return min(listed, key=_in_order)
+
+
+@cmp_to_key
+def _in_order(first: Array, second: Array) -> int:
+    """By the first entry that differs by more than noise."""
+    differences = (first - second)[abs(first - second) > 1e-4]
+    return int(np.sign(differences[0])) if len(differences) else 0
+
+
+def _bases_like(lattice: Array, model: Array, tolerance: float) -> Array:
+    """The bases of the lattice that have the lengths and angles of `model`, within a relative tolerance."""
+    vectors, lengths = _STEPS @ lattice, np.linalg.norm(model, axis=1)
+    fitting = [vectors[abs(np.linalg.norm(vectors, axis=1) / length - 1) < tolerance] for length in lengths]
+    bases = np.array(list(product(*fitting))).reshape(-1, 3, 3)
+    misfit = abs((bases @ bases.mT - model @ model.T) / np.outer(lengths, lengths)).max(axis=(1, 2))
+    return bases[(misfit < 2 * tolerance) & np.isclose(abs(np.linalg.det(bases) / np.linalg.det(lattice)), 1)]
+
+
+def _standardized(crystal: Crystal, tolerance: float, primitive: bool) -> Crystal:
+    """spglib's conventional or primitive cell, right-handed and in the crystal's own axes."""
+    short, species = crystal.with_short_lattice(), cations_first(crystal.symbols)
+    hand = np.sign(np.linalg.det(short.lattice))
+    cell = hand * short.lattice, hand * short.reduced_positions, [species.index(symbol) for symbol in short.symbols]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        found = spglib.standardize_cell(cell, to_primitive=primitive, no_idealize=True, symprec=tolerance)
+    if found is None:
+        raise InputError("spglib cannot find the symmetry of this structure")
+    return Crystal(found[0], tuple(species[kind] for kind in found[2]), found[1])
