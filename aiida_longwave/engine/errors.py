@@ -1,5 +1,9 @@
 """Every way in which a calculation is known to fail. The message is meant for the user."""
 
+import errno
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 
 class LongwaveError(Exception):
     """`kind` names the failure in `result.json`, and is its CalcJob exit code after `ERROR_`."""
@@ -57,3 +61,25 @@ class UnreadableParent(LongwaveError):
 
 class WriteFailed(LongwaveError):
     kind = "WRITE_FAILED"
+
+
+_LIMITS = {
+    errno.ENOSPC: (WriteFailed, "the disk is full"),
+    errno.EDQUOT: (WriteFailed, "the disk quota is used up"),
+    errno.EMFILE: (LongwaveError, "too many files are open: raise `ulimit -n`, or use fewer threads"),
+    errno.ENFILE: (LongwaveError, "the system has too many open files"),
+    errno.EAGAIN: (LongwaveError, "no further process can start: raise `ulimit -u`, or use fewer threads"),
+    errno.ENOMEM: (OutOfMemory, "the calculation ran out of memory"),
+}
+
+
+@contextmanager
+def naming_limits() -> Iterator[None]:
+    """Turns a limit of the system into an error that says which it is."""
+    try:
+        yield
+    except (OSError, MemoryError) as error:
+        if (number := getattr(error, "errno", errno.ENOMEM)) not in _LIMITS:
+            raise
+        kind, message = _LIMITS[number]
+        raise kind(message) from None

@@ -8,8 +8,15 @@ from aiida_longwave.engine.plan import TENSORS, plan_stages
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
 from aiida_longwave.engine.pseudo.base import Channel
 from aiida_longwave.engine.pseudo.radial import GaussianSeries
+from aiida_longwave.engine.runtime.process import own_process
 from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
+
+
+@pytest.fixture(scope="session", autouse=True)
+def as_the_executable():
+    """Forks then see what a test has patched, whatever threads earlier tests have left."""
+    own_process()
 
 
 @pytest.fixture(scope="session")

@@ -1,5 +1,6 @@
 """The stages as jobs: files, MPI, streaming, checkpoints and failures."""
 
+import errno
 import fcntl
 import json
 import os
@@ -8,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from contextlib import ExitStack, redirect_stdout
 from pathlib import Path
 
 import h5py
@@ -244,6 +246,39 @@ def test_a_file_that_cannot_be_written_is_no_result(crooked, tmp_path, file):
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert_failed(tmp_path / "job", "WRITE_FAILED", file)
     assert not list((tmp_path / "job").glob("*.h5"))
+
+
+def test_a_full_disk_is_named(crooked, tmp_path, monkeypatch):
+    def full(*_, **__):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(np, "savez", full)
+    with Path("/dev/full").open("w") as log, redirect_stdout(log):
+        assert main([write_job(tmp_path / "job", crooked)]) == 1
+    assert_failed(tmp_path / "job", "WRITE_FAILED", "tensors.npz: the disk is full")
+
+
+@pytest.mark.parametrize(("threads", "free"), [(4, 2), (1, 2)], ids=["sockets", "parents"])
+def test_too_many_open_files_are_named(serial, crooked, tmp_path, threads, free):
+    job = write_job(tmp_path / "job", crooked, "long_wave", serial, resources={"threads": threads})
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with ExitStack() as stack:
+        unused = [stack.enter_context(Path(os.devnull).open()).fileno() for _ in range(free + 1)]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (unused[-1], limits[1]))
+    try:
+        assert main([job]) == 1
+    finally:
+        resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+    assert_failed(tmp_path / "job", "FAILED", "ulimit -n")
+
+
+def test_a_crash_of_one_rank_ends_the_job(crooked, tmp_path):
+    crash = "lambda *_: 1 / (executable.mpi_world().rank - 1)"
+    program = f"""from aiida_longwave.engine.execution import executable, pipeline
+pipeline.Runtime.report = {crash}
+executable.main()"""
+    subprocess.run([*mpirun(2), sys.executable, "-c", program, write_job(tmp_path / "job", crooked)], timeout=600)
+    assert_failed(tmp_path / "job", "FAILED", "ZeroDivisionError")
 
 
 FCC = 1 - np.eye(3)

@@ -1,6 +1,7 @@
 """The compiled loops, beside numpy."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -116,6 +117,9 @@ def test_the_cache_is_reused_mended_and_not_needed(tmp_path):
     run(tmp_path)
     assert file.stat().st_ino == inode
     file.write_bytes(content[:-9])
+    run(tmp_path)
+    assert file.read_bytes() == content
+    shutil.copy(max(file.parent.iterdir()), file)  # whole, but another loop
     run(tmp_path)
     assert file.read_bytes() == content
     run(file)  # no folder can be made there

@@ -1,18 +1,21 @@
 """Forked ranks end together, however one of them ends."""
 
+import faulthandler
 import os
+import resource
 import signal
 
 import numpy as np
 import psutil
 import pytest
 
-from aiida_longwave.engine.errors import NoGap, OutOfMemory
-from aiida_longwave.engine.runtime.forks import CAN_FORK, run_forked
+from aiida_longwave.engine.errors import LongwaveError, NoGap, OutOfMemory
+from aiida_longwave.engine.runtime.forks import run_forked
+from aiida_longwave.engine.runtime.process import FORKS_SURVIVE
 from aiida_longwave.engine.runtime.runtime import Runtime
 from aiida_longwave.engine.runtime.teams import Layout
 
-pytestmark = pytest.mark.skipif(not CAN_FORK, reason="forks are used on Linux only")
+pytestmark = pytest.mark.skipif(not FORKS_SURVIVE, reason="forks are used on Linux only")
 
 
 def sweep_on_three(task):
@@ -65,6 +68,26 @@ def test_teams_form_only_where_they_pay():
     assert Layout.balanced(5, np.ones(2), 0.15).team_sizes == [3, 2]
 
 
-def test_a_killed_fork_is_an_error():
-    with pytest.raises(OutOfMemory, match="killed"):
-        sweep_on_three(lambda index: os.kill(os.getpid(), signal.SIGKILL) if index == 1 else {})
+@pytest.mark.parametrize("name", ["SIGKILL", "SIGSEGV", "SIGBUS", "SIGHUP"])
+def test_the_signal_that_ends_a_fork_is_named(name):
+    def die():
+        faulthandler.disable()
+        resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
+        signal.signal(signal.SIGHUP, signal.SIG_DFL)
+        os.kill(os.getpid(), signal.Signals[name])
+
+    with pytest.raises(LongwaveError, match=name) as caught:
+        sweep_on_three(lambda index: die() if index == 2 else {})
+    assert isinstance(caught.value, OutOfMemory) == (name == "SIGKILL")
+
+
+@pytest.mark.parametrize(("error", "kind"), [(KeyError("lost"), "FAILED"), (MemoryError(), "OUT_OF_MEMORY")])
+def test_an_exception_that_no_exchange_carries_is_named(error, kind):
+    def on_rank(world, _):
+        if world.rank == 2:
+            raise error
+        return world.allgather(None)
+
+    with pytest.raises(LongwaveError, match="KeyError|memory") as caught:
+        run_forked(on_rank, [1, 2])
+    assert caught.value.kind == kind

@@ -2,6 +2,7 @@
 
 import fcntl
 import json
+import os
 import platform
 import resource
 import signal
@@ -11,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import h5py
 import numpy as np
@@ -20,10 +21,12 @@ from threadpoolctl import threadpool_info
 
 from ... import __version__
 from .. import NUMERICS_VERSION
-from ..errors import InputError, Interrupted, LongwaveError, NotConverged, OutOfMemory, UnreadableParent, WriteFailed
+from ..errors import InputError, Interrupted, LongwaveError, NotConverged, OutOfMemory, UnreadableParent
 from ..model import Model
 from ..plan import StageResult
 from ..runtime import storage
+from ..runtime.process import own_process
+from ..runtime.ranks import mpi_world
 from ..runtime.runtime import Runtime
 from ..runtime.storage import StageData
 from .job import FORMAT_VERSION, RESULT_FILE, TENSORS_FILE, Job
@@ -38,12 +41,13 @@ def main(arguments: list[str] | None = None) -> int:
     if len(arguments) != 1 or arguments[0].startswith("-"):
         print(_USAGE)
         return 0 if arguments in (["-h"], ["--help"]) else 2
+    own_process()
     with ExitStack() as stack:
         try:
             if root := is_root_rank():
                 stack.enter_context(_sole_use(Path(arguments[0])))
         except InputError as error:  # every copy comes here, and none may write
-            print(f"error: {error}", file=sys.stderr, flush=True)
+            _log(sys.stderr, f"error: {error}")
             return 2
         return _run_job(Path(arguments[0]), root)
 
@@ -66,12 +70,13 @@ def _sole_use(path: Path) -> Iterator[None]:
 def _run_job(path: Path, root: bool) -> int:
     result: dict[str, Any] = {"format_version": FORMAT_VERSION, "stage": None, "error": None, "diagnostics": {}}
     failure: LongwaveError | None = None
+    crashed = False
     try:
         if root:
             (path.parent / RESULT_FILE).unlink(missing_ok=True)
         job = Job.read(path)
         result["stage"] = job.stage
-        progress = partial(print, flush=True) if root else None
+        progress = partial(_log, sys.stdout) if root else None
         if job.stage == PILOT:
             found = run_pilots(job.crystal, job.pseudos, job.settings, job.options, job.resources, progress)
         else:
@@ -86,20 +91,32 @@ def _run_job(path: Path, root: bool) -> int:
     except MemoryError:
         failure = OutOfMemory("the job ran out of memory")
     except Exception as error:  # without a result the job would pass for a killed one, and be tried again
-        traceback.print_exc()
+        _log(sys.stderr, traceback.format_exc().rstrip())
+        crashed = True
         failure = LongwaveError(f"the engine failed unexpectedly: {type(error).__name__}: {error}".splitlines()[0])
-    if not root:
+    if not root and not crashed:
         return 0  # any other status makes the launcher kill the root before it has written the result
     if failure:
         result["error"] = {"kind": failure.kind, "message": str(failure)}
-        print(f"error: {failure}", file=sys.stderr, flush=True)
+        _log(sys.stderr, f"error: {failure}")
     try:
         with storage.replacing(path.parent / RESULT_FILE) as unfinished:
             unfinished.write_text(json.dumps(result | {"versions": versions()}, indent=1))
-    except WriteFailed as error:
-        print(f"error: {error}", file=sys.stderr)
+    except LongwaveError as error:
+        if failure is None:
+            _log(sys.stderr, f"error: {error}")
         failure = failure or error
+    if crashed and (mpi := mpi_world()):
+        mpi.Abort(1)  # the other ranks may be waiting for this one
     return 0 if failure is None else 2 if isinstance(failure, InputError) else 1
+
+
+def _log(stream: TextIO, line: str) -> None:
+    """A log that cannot be written is given up. A full disk is reported by the files that matter."""
+    try:
+        print(line, file=stream, flush=True)
+    except OSError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _usage() -> dict[str, Any]:

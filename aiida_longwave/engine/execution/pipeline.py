@@ -8,12 +8,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..errors import InputError, OutOfMemory, TooLarge
+from ..errors import InputError, OutOfMemory, TooLarge, naming_limits
 from ..model import Model
 from ..plan import StageResult
 from ..pseudo.base import Pseudopotential
 from ..runtime.context import Context
-from ..runtime.forks import CAN_FORK, run_forked
+from ..runtime.forks import run_apart, run_forked
+from ..runtime.process import FORKS_SURVIVE, can_fork
 from ..runtime.ranks import World, mpi_world
 from ..runtime.runtime import Runtime, usable_cores
 from ..runtime.storage import StageData, States, scratch_states
@@ -71,6 +72,7 @@ class Pipeline:
         return result
 
 
+@naming_limits()
 def launch(
     work: Callable[[Pipeline], T],
     model: Model,
@@ -87,7 +89,7 @@ def launch(
     cores = resources.threads or max(1, min(usable_cores(), (os.cpu_count() or 1) // ranks_here))
     allowed = resources.memory_bytes or int(0.9 * available_memory() / ranks_here)
     allowed = mpi.allreduce(allowed, op=min) if mpi else allowed
-    most_forks = min(cores, useful_ranks(model, stages)) if CAN_FORK and not mpi else 1
+    most_forks = min(cores, useful_ranks(model, stages)) if can_fork() and not mpi else 1
     for forks in range(most_forks, 0, -1):
         estimate = estimate_for(model, stages, mpi.size if mpi else forks)
         if forks * estimate.least <= allowed:
@@ -132,7 +134,11 @@ def run_stages(
             results[name], finished[name] = pipeline.run(name, finished, data), data
         return results
 
-    return launch(work, Model(crystal, pseudos, settings), stages, resources or Resources(), progress)
+    model, resources = Model(crystal, pseudos, settings), resources or Resources()
+    forks = min(resources.threads or usable_cores(), useful_ranks(model, stages))
+    if forks > 1 and FORKS_SURVIVE and not can_fork() and mpi_world() is None:
+        return run_apart(run_stages, (crystal, dict(pseudos), settings, stages, resources), progress)
+    return launch(work, model, stages, resources, progress)
 
 
 def is_root_rank() -> bool:

@@ -7,7 +7,6 @@ import ctypes
 import hashlib
 import inspect
 import os
-import tempfile
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -73,14 +72,18 @@ def _read(path: Path) -> bytes | None:
     """Damaged code would crash the process."""
     with suppress(OSError):
         content = path.read_bytes()
-        if hashlib.sha256(code := content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+        if _checksum(path, code := content[_CHECKSUM_BYTES:]) == content[:_CHECKSUM_BYTES]:
             return code
     return None
 
 
 def _write(path: Path, code: bytes) -> None:
+    """In place, so that a kill leaves no stray file. The checksum tells a reader if it is not whole."""
     with suppress(OSError):
         path.parent.mkdir(0o700, parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=path.parent, delete=False) as file:
-            file.write(hashlib.sha256(code).digest() + code)
-        Path(file.name).replace(path)
+        path.write_bytes(_checksum(path, code) + code)
+
+
+def _checksum(path: Path, code: bytes) -> bytes:
+    """Of the name and the folder too: another loop's code, or another processor's, is as bad as damaged code."""
+    return hashlib.sha256(f"{path.parent.name}/{path.name}\0".encode() + code).digest()

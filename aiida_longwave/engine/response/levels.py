@@ -23,7 +23,7 @@ from ..runtime.runtime import Sums
 from ..system.symmetry import LittleGroup
 from ..system.vacuum import Vacuum
 from ..terms.electrostatics import hartree_potential
-from ..terms.vacuum_level import vacuum_level
+from ..terms.sheet import vacuum_level
 from .linear_problem import LinearProblem
 
 _DEGENERACY = 1e-4  # Ha; a state's weight falls by e over this distance from the edge, so that a crossing is no jump

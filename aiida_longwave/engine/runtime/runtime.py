@@ -1,22 +1,20 @@
 """Where a stage runs: its ranks, their threads, and its time limit."""
 
-import ctypes
 import os
-import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from ..arrays import Array
 from ..errors import Interrupted
 from .forks import Forks
+from .process import keeping_freed_memory, one_blas_thread
 from .ranks import World
 from .teams import Layout, Team
 
@@ -50,8 +48,8 @@ class Runtime(ExitStack):
         self._stop_reason: str | None = None
         self._worker = threading.local()
         self._pool = self.enter_context(ThreadPoolExecutor(self.threads))
-        self.enter_context(threadpool_limits(1, "blas"))
-        self.enter_context(_keeping_freed_memory())
+        self.enter_context(one_blas_thread())
+        self.enter_context(keeping_freed_memory())
 
     def report(self, line: str) -> None:
         if self._progress and self.rank == 0:
@@ -137,20 +135,3 @@ def add_up(parts: Iterable[Sums]) -> Sums:
         for name, value in part.items():
             total[name] = total[name] + value if name in total else value
     return total
-
-
-@contextmanager
-def _keeping_freed_memory() -> Iterator[None]:
-    """Stops glibc from returning each temporary array to the system, only to fault its pages in again."""
-    library = ctypes.CDLL(None) if sys.platform == "linux" else None
-    if library is None or not hasattr(library, "malloc_trim"):
-        yield
-        return
-    trim_threshold, most_mappings = -1, -4
-    library.mallopt(most_mappings, 0)
-    library.mallopt(trim_threshold, 1 << 30)
-    try:
-        yield
-    finally:
-        library.mallopt(most_mappings, 65536)  # glibc's default
-        library.malloc_trim(0)

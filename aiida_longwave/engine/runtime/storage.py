@@ -4,9 +4,10 @@ Each rank writes `<name>.<rank>.h5`. A file appears by rename, whole or not at a
 """
 
 import io
+import os
 import tempfile
 from collections.abc import Iterator, MutableMapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Array
-from ..errors import UnreadableParent, WriteFailed
+from ..errors import UnreadableParent, WriteFailed, naming_limits
 from .runtime import Runtime
 
 FORMAT_VERSION = 2  # format 1 is the same, but never has states in pieces
@@ -106,7 +107,7 @@ def scratch_states(runtime: Runtime, folder: Path | None) -> FileStates:
     """States that stream through a file in `folder`. It has no name, so it goes with the process however that ends."""
     import h5py
 
-    with _writing(folder or tempfile.gettempdir()):
+    with _writing(f"a scratch file in {folder or 'the temporary folder'}"):
         handle, path = tempfile.mkstemp(".h5", "scratch-", folder)
         Path(path).unlink()
         sink = runtime.enter_context(_Sink(handle, "r+"))
@@ -160,13 +161,14 @@ def load(folder: Path, name: str, fingerprint: str, runtime: Runtime) -> StageDa
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A name to write under, which becomes `path` once the writing has succeeded."""
-    partial = path.with_name(f"partial-{path.name}")
+    partial = path.with_name(f"partial-{os.getpid()}-{path.name}")
     try:
         with _writing(path):
             yield partial
             partial.replace(path)
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):
+            partial.unlink()
 
 
 def _path(key: Key) -> str:
@@ -181,7 +183,8 @@ def _chunks(value: Array) -> tuple[int, ...]:
 @contextmanager
 def _reading(path: object) -> Iterator[None]:
     try:
-        yield
+        with naming_limits():
+            yield
     except (OSError, KeyError, RuntimeError, TypeError) as error:
         raise UnreadableParent(f"{path} is missing, truncated or damaged: {error}") from None
 
@@ -189,6 +192,7 @@ def _reading(path: object) -> Iterator[None]:
 @contextmanager
 def _writing(path: object) -> Iterator[None]:
     try:
-        yield
-    except (OSError, RuntimeError) as error:
+        with naming_limits():
+            yield
+    except (OSError, RuntimeError, WriteFailed) as error:
         raise WriteFailed(f"cannot write {path}: {error}") from None

@@ -17,7 +17,7 @@ from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..system.vacuum import Sheet, Vacuum
 from ..terms.electrostatics import hartree_potential
-from ..terms.vacuum_level import vacuum_level
+from ..terms.sheet import planar_mean, vacuum_level
 
 
 def ground_state(context: Context) -> StageResult:
@@ -54,6 +54,8 @@ def ground_state(context: Context) -> StageResult:
         "stress": model.group.symmetrize(energy.first, "xx") / model.crystal.volume,
         "valence_charges": model.charges,
     }
+    if sheet:
+        tensors["planar_density"] = planar_mean(model.sphere, sheet, density)
     if len(model.crystal) == 1:
         tensors["charge_second_moment"] = np.array(charge_second_moment(model, density))
     diagnostics |= {
