@@ -1,115 +1,177 @@
 """Makes or extends the atlas from a folder of structures, with `screen` under the daemon.
 
-    python workflows/atlas.py STRUCTURES --pseudo-dir FOLDER [--atlas atlas] [--published petretto2018.json]
+    python workflows/atlas.py STRUCTURES --pseudo-dir FOLDER [--published petretto2018.json]
 
-Each crystal is saved as soon as it ends, and one that the atlas has is skipped, so a lost machine costs only the
-crystals in flight. Those from an engine with other numerics, and those that failed, are computed again.
-Without STRUCTURES, only the table and the page are written anew.
+It takes the options of `screen`. Each crystal is saved as soon as it ends, and one that the atlas has is skipped, so a
+lost machine costs only the crystals in flight. Those from an engine with other numerics, and those that failed, are
+computed again. Without STRUCTURES nothing is computed: the stored results gain what follows from their tensors, and the
+table and the page are written anew.
 """
 
 import gzip
 import json
 import time
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 
 import click
 import numpy as np
-from aiida import orm
-from published import parity_plot
 
-from aiida_longwave.calculations.results import load_result
+from aiida_longwave.cli.options import computing_options
 from aiida_longwave.engine import NUMERICS_VERSION
+from aiida_longwave.io.assembly import scalars
+from aiida_longwave.io.turning import in_standard_axes
 from aiida_longwave.io.whole_file import write_whole
-from aiida_longwave.reports.tables.columns import columns_of, complete_rows
+from aiida_longwave.reports.tables.columns import columns_of, headline
 from aiida_longwave.reports.tables.page import render_page
-from aiida_longwave.reports.tables.spreadsheet import render_csv
-from aiida_longwave.screening.screen import screen
-from aiida_longwave.screening.table import results
+from aiida_longwave.reports.tables.rows import IDENTITY, folder_results, up_to_date
+from aiida_longwave.reports.tables.text import render_csv
 
+ATLAS = Path(__file__).resolve().parents[1] / "atlas"
 TITLE = "Atlas of dynamical quadrupoles and flexoelectric tensors"
-COLUMNS = "name formula space_group gap_ev epsilon largest_quadrupole mu_L mu_T mu_S phi_L_valence phi_L_conduction"
 DIGITS = 7  # of a tensor's largest element
+SAME_VOLUME, SAME_ENERGY = 1e-3, 1e-4  # relative, and in Hartree
 POLL_SECONDS = 20
 
 
 def read_atlas(atlas):
-    """By name. Each is a result file with its "row" of the table; a crystal that failed has the row alone."""
+    """By name. Each is a result file with a "row" that names it; a crystal that failed has the row alone."""
     entries = [json.loads(gzip.decompress(path.read_bytes())) for path in sorted(atlas.glob("results/*.json.gz"))]
     return {entry["row"]["name"]: entry for entry in entries}
 
 
-def is_current(entry):
-    return entry["row"]["status"] == "done" and entry["diagnostics"]["versions"]["numerics"] == NUMERICS_VERSION
+def file_of(atlas, name):
+    return atlas / "results" / f"{Path(name).stem}.json.gz"
 
 
-def cost_of(workflow):
-    jobs = [node for node in workflow.called_descendants if isinstance(node, orm.CalcJobNode)]
+def save(atlas, entry):
+    """In the standard axes, and rounded. Saving it again changes nothing."""
+    if "results" in entry:
+        entry = up_to_date(entry if "axes" in entry else in_standard_axes(entry))
+        for tensor in entry["results"].values():
+            decimals = DIGITS - int(np.ceil(np.log10(max(np.abs(tensor["value"]).max(), 1e-3))))
+            tensor["value"] = (np.round(tensor["value"], decimals) + 0.0).tolist()
+    row = {column: entry["row"][column] for column in IDENTITY if entry["row"].get(column)}
+    content = json.dumps(entry | {"row": row}, separators=(",", ":")).encode()
+    write_whole(file_of(atlas, row["name"]), gzip.compress(content, mtime=0))
+
+
+def are_one_crystal(first, second):
+    return (
+        all(first[column] == second[column] for column in ("formula", "space_group", "atoms", "xc"))
+        and abs(first["volume"] / second["volume"] - 1) < SAME_VOLUME
+        and abs(first["total_energy"] - second["total_energy"]) < SAME_ENERGY
+    )
+
+
+def tidy(atlas):
+    """Of two entries of one crystal the first stays, and lists the other's name under "also"."""
+    entries, kept = read_atlas(atlas), {}
+    for name, entry in entries.items():
+        if "results" in entry:
+            row = scalars(entry)
+            if twin := next((other for other in kept if are_one_crystal(row, kept[other])), None):
+                entries[twin]["also"] = sorted({*entries[twin].get("also", ()), name, *entry.get("also", ())})
+                save(atlas, entries[twin])
+                file_of(atlas, name).unlink()
+                continue
+            kept[name] = row
+        save(atlas, entry)
+
+
+def write_views(atlas, published=None):
+    rows, entries = folder_results(atlas / "results"), read_atlas(atlas)
+    write_whole(atlas / "table.csv", render_csv(rows, columns_of(rows)).encode())
+    if published:
+        from published import parity_plot
+
+        write_whole(atlas / "parity.svg", parity_plot(entries.values(), published))
+    caption = "Each crystal's largest ε and Born charge and lowest optical phonon, against the published ones"
+    pictures = [(caption, path.read_bytes()) for path in atlas.glob("parity.svg")]
+    about = "".join(path.read_text() for path in atlas.glob("about.txt"))
+    columns = [column for column in headline(rows) if column != "uuid"]
+    page = render_page(
+        rows, columns, TITLE, lambda row: entries[row["name"]] if row["formula"] else None, about, pictures
+    )
+    write_whole(atlas / "index.html", page.encode())
+
+
+def finished_names(atlas):
+    names = set()
+    for name, entry in read_atlas(atlas).items():
+        if entry["row"]["status"] == "done" and entry["diagnostics"]["versions"]["numerics"] == NUMERICS_VERSION:
+            names |= {name, *entry.get("also", ())}
+    return names
+
+
+def stored_entry(row):
+    from aiida import orm
+
+    from aiida_longwave.calculations.results import load_result
+
+    if row["status"] != "done":
+        return {"row": row | {"input_formula": row["input_formula"] or row["formula"]}}
+    jobs = [node for node in orm.load_node(row["uuid"]).called_descendants if isinstance(node, orm.CalcJobNode)]
     finished = [job.outputs.diagnostics.get_dict() for job in jobs if job.is_finished_ok]
     cost = {"jobs": len(jobs)}
     if all("cpu_seconds" in diagnostics for diagnostics in finished):
         cost["cpu_seconds"] = round(sum(diagnostics["cpu_seconds"] for diagnostics in finished), 1)
         cost["peak_memory_bytes"] = max(diagnostics["peak_memory_bytes"] for diagnostics in finished)
-    return cost
+    return load_result(row["uuid"]) | {"cost": cost, "row": row}
 
 
-def save(atlas, row):
-    entry = load_result(row["uuid"]) if row["status"] == "done" else {}
-    for tensor in entry.get("results", {}).values():
-        decimals = DIGITS - int(np.ceil(np.log10(max(np.abs(tensor["value"]).max(), 1e-3))))
-        tensor["value"] = (np.round(tensor["value"], decimals) + 0.0).tolist()
-    if entry:
-        entry["cost"] = cost_of(orm.load_node(row["uuid"]))
-    entry["row"] = {column: value for column, value in row.items() if value is not None}
-    content = gzip.compress(json.dumps(entry, separators=(",", ":")).encode(), mtime=0)
-    write_whole(atlas / "results" / f"{Path(row['name']).stem}.json.gz", content)
+def extend(atlas, structures, group, again, **choices):
+    from aiida_longwave.screening.screen import screen
+    from aiida_longwave.screening.table import results
 
-
-def write_views(atlas, published):
-    entries = read_atlas(atlas).values()
-    rows = complete_rows([entry["row"] for entry in entries])
-    write_whole(atlas / "table.csv", render_csv(rows, columns_of(rows)).encode())
-    done = {entry["row"]["uuid"]: entry for entry in entries if "results" in entry}
-    if published:
-        write_whole(atlas / "parity.svg", parity_plot(done.values(), published))
-    pictures = [("Computed against published values", path.read_bytes()) for path in atlas.glob("parity.svg")]
-    about = " ".join(path.read_text() for path in atlas.glob("about.txt"))
-    columns = [column for column in (*COLUMNS.split(), "quality", "reason") if column in columns_of(rows)]
-    write_whole(atlas / "index.html", render_page(rows, columns, TITLE, done, about, pictures).encode())
-
-
-def extend(atlas, structures, group, **choices):
-    known = {name for name, entry in read_atlas(atlas).items() if is_current(entry)}
-    paths = [path for path in structures.iterdir() if path.is_file() and path.name not in known]
+    known = finished_names(atlas)
+    paths = [path for path in structures.iterdir() if path.is_file() and (again or path.name not in known)]
     waiting = {path.name for path in paths}
     if paths:  # the smallest files hold the fewest atoms
         screen(sorted(paths, key=lambda path: (path.stat().st_size, path.name)), group, retry_failed=True, **choices)
     while waiting:
         time.sleep(POLL_SECONDS)
-        for row in {row["name"]: row for row in results(group)}.values():  # the newest of each name
-            if row["name"] in waiting and row["status"] not in ("queued", "running"):
-                save(atlas, row)
-                waiting.remove(row["name"])
-                print(
-                    f"{row['name']} {row['formula'] or row['reason']}: {row['status']}; {len(waiting)} left", flush=True
-                )
+        for name, row in {row["name"]: row for row in results(group)}.items():  # the newest of each name
+            if name in waiting and row["status"] not in ("queued", "running"):
+                if row["status"] == "done" or name not in known:  # a failure takes no result's place
+                    save(atlas, stored_entry(row))
+                waiting.remove(name)
+                print(f"{name} {row['formula'] or row['reason']}: {row['status']}; {len(waiting)} left", flush=True)
+
+
+def toy_atlas(atlas):
+    """Of silicon, twice, and computed in this process."""
+    from scripting import SILICON, TOY
+
+    from aiida_longwave import compute
+
+    result = compute(SILICON, provenance=False, threads=1, properties=["quadrupoles"], **TOY)
+    for name in ("first", "second"):
+        save(atlas, dict(result) | {"row": {"name": name, "status": "done"}})
 
 
 @click.command(help=__doc__)
 @click.argument("structures", type=click.Path(exists=True, file_okay=False, path_type=Path), required=False)
-@click.option("--atlas", type=click.Path(file_okay=False, path_type=Path), default="atlas")
+@click.option("--atlas", type=click.Path(file_okay=False, path_type=Path), help="Default: the project's.")
 @click.option("--published", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="For the parity plot.")
 @click.option("--group", default=f"atlas-{NUMERICS_VERSION}", show_default=True)
-@click.option("--pseudo-dir")
-@click.option("--protocol", default="balanced", show_default=True)
+@click.option("--again", is_flag=True, help="Also compute the crystals that the atlas has, and replace them.")
 @click.option("--concurrent", type=int)
-@click.option("--code")
-def main(structures, atlas, published, group, **choices):
+@click.option("--toy", is_flag=True, help="Make a tiny atlas in the folder toy-atlas, in seconds.")
+@partial(computing_options, clean=True)
+def main(structures, atlas, published, toy, choices, json_path, **options):
+    atlas = Path("toy-atlas") if toy else atlas or ATLAS
     (atlas / "results").mkdir(parents=True, exist_ok=True)
     try:
-        if structures:
-            extend(atlas, structures, group, **choices)
+        if toy:
+            toy_atlas(atlas)
+        elif structures:
+            extend(atlas, structures, **options, **asdict(choices))
     finally:
-        write_views(atlas, published)
+        if any(atlas.glob("results/*.json.gz")):
+            tidy(atlas)
+            write_views(atlas, published)
 
 
 if __name__ == "__main__":

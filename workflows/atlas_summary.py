@@ -1,22 +1,28 @@
-"""The figures of docs/atlas.md.
+"""Prints the figures of docs/atlas.md. With the published file, it also estimates the cost of all its crystals."""
 
-python workflows/atlas_summary.py [ATLAS [petretto2018.json]]
-
-With the published file, it also estimates the cost of all its crystals.
-"""
-
-import sys
 from collections import Counter
 from pathlib import Path
 
+import click
 import numpy as np
-from atlas import read_atlas
+from atlas import ATLAS, read_atlas
 from published import read_records
 
-LARGEST = ("largest_quadrupole", "phi_L_valence", "phi_L_conduction")
+from aiida_longwave.reports.tables.columns import RANKED, UNRANKED_MARKS, filled_columns, is_void
+from aiida_longwave.reports.tables.rows import folder_results
+from aiida_longwave.reports.tables.text import cell_text
+
 SUM_RULES = ("martin", "elastic")
-SHOWN = 5
 WELL_SAMPLED_ATOMS = 3  # the atlas has dozens of crystals of each size up to this one
+
+
+def rankings(atlas, count):
+    """For each ranked column its leaders in size, as the page has them."""
+    rows, leaders = folder_results(atlas / "results", where=[f"quality != {mark}" for mark in UNRANKED_MARKS]), {}
+    for column in filled_columns(rows, RANKED):
+        sizes = [(abs(row[column]), row) for row in rows if row[column] is not None and not is_void(row, column)]
+        leaders[column] = [row for _, row in sorted(sizes, key=lambda pair: -pair[0])[:count]]
+    return leaders
 
 
 def print_costs(entries):
@@ -41,18 +47,21 @@ def print_estimate(entries, published):
         print(f"  at the {name} rate {small + pick(rates) * squares:.0f}")
 
 
-def main(atlas=Path("atlas"), published=None):
+@click.command(help=__doc__)
+@click.option("--atlas", type=click.Path(exists=True, file_okay=False, path_type=Path), default=ATLAS)
+@click.option("--published", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="petretto2018.json")
+@click.option("--toy", is_flag=True, help="Changes nothing: the script takes seconds.")
+def main(atlas, published, toy):
     entries = list(read_atlas(atlas).values())
     done = [entry for entry in entries if "results" in entry]
     print(f"{len(done)} of {len(entries)} crystals have a result")
     print("By atoms:", dict(sorted(Counter(len(entry["structure"]["symbols"]) for entry in done).items())))
     print("Marks:", dict(Counter(mark for entry in done for mark in entry["diagnostics"]["quality"])))
-    for column in LARGEST:
-        rows = [entry["row"] for entry in done if column in entry["row"]]
+    for column, rows in rankings(atlas, 5).items():
         print(f"\n{column}")
-        for row in sorted(rows, key=lambda row: -abs(row[column]))[:SHOWN]:
-            value = f"{row[column]:.2f} ± {row.get(f'{column}_uncertainty', np.nan):.2f}"
-            print(f"  {row['name']:16}{row['formula']:8}{row['space_group']:8}{value:>18}", *row["quality"])
+        for row in rows:
+            crystal = f"{row['name']:16}{row['formula']:8}{row['prototype'] or row['space_group']:18}"
+            print(f"  {crystal}{cell_text(row, column):>18}", *row["quality"])
     print()
     for rule in SUM_RULES:
         found = np.array([x for entry in done if (x := entry["diagnostics"]["residuals"].get(rule))])
@@ -67,4 +76,4 @@ def main(atlas=Path("atlas"), published=None):
 
 
 if __name__ == "__main__":
-    main(*map(Path, sys.argv[1:]))
+    main()

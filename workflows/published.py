@@ -1,34 +1,32 @@
-"""The insulators of G. Petretto et al., Sci. Data 5, 180065 (2018): their structures, and their values beside ours.
+"""The atlas beside the values of G. Petretto et al., Sci. Data 5, 180065 (2018).
 
-    python workflows/published.py structures petretto2018.json FOLDER [--atoms 2] [--also mp-2657]
-    python workflows/published.py compare petretto2018.json atlas
-    python workflows/published.py remesh petretto2018.json atlas --pseudo-dir FOLDER [NAME ...]
-    python workflows/published.py split petretto2018.json atlas NAME ...
-
-The file is a list of records with `material_id`, `lattice_angstrom`, `symbols`, `reduced_positions`, `eps_electronic`,
-`born_charges` and `first_qpoint_frequencies_cm`.
+It prints how far they differ, and lists what differs by more than 3% in the atlas's differences.csv. PUBLISHED is a
+list of records with `material_id`, `space_group`, `lattice_angstrom`, `symbols`, `reduced_positions`,
+`eps_electronic`, `born_charges` and `first_qpoint_frequencies_cm`.
 """
 
+import csv
 import json
+import shutil
 from pathlib import Path
 
 import click
 import numpy as np
-from ase import Atoms
-from matplotlib.figure import Figure
+from atlas import ATLAS, file_of, read_atlas
 
 from aiida_longwave import compute
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.io.result_file import result_values
+from aiida_longwave.io.result_file import formula, result_values
 from aiida_longwave.properties.relaxed_ion import RelaxedIons, frequencies_with_field
 from aiida_longwave.properties.units import HARTREE_IN_INVERSE_CM
-from aiida_longwave.reports.tables.charts import SOUND, as_svg
+from aiida_longwave.reports.tables.page import SOUND, as_svg
+from aiida_longwave.reports.tables.text import render_csv
 
 COMPARED = ["dielectric", "born_charges", "phonon_frequencies"]
 QUANTITIES = ("ε", "Z* (e)", "Lowest optical phonon (cm⁻¹)")
+COLUMNS = ["name", "formula", "space_group", "quantity", "atlas", "on_published_mesh", "published", "difference"]
 LARGE_DIFFERENCE = 0.03
 POINTS_TIMES_ATOMS = 1500  # of the published k-meshes
-FILE, FOLDER = click.Path(exists=True, dir_okay=False, path_type=Path), click.Path(file_okay=False, path_type=Path)
 
 
 def read_records(published):
@@ -45,14 +43,14 @@ def invariants(dielectric, charges, frequencies):
 
 
 def pairs(entries, published):
-    """For each crystal that was published: its row, and for each quantity our values and theirs."""
+    """For each crystal that was published: its entry, and for each quantity our values and theirs."""
     records = read_records(published)
     for entry in entries:
         if "results" in entry and (record := records.get(Path(entry["row"]["name"]).stem)):
             values = result_values(entry)
             ours = invariants(*(values[name] for name in COMPARED))
             theirs = invariants(record["eps_electronic"], record["born_charges"], record["first_qpoint_frequencies_cm"])
-            yield entry["row"], list(zip(ours, theirs, strict=True))
+            yield entry, list(zip(ours, theirs, strict=True))
 
 
 def difference(ours, theirs):
@@ -81,6 +79,8 @@ def split_frequencies(entry):
 
 
 def parity_plot(entries, published):
+    from matplotlib.figure import Figure
+
     found = [quantities for _, quantities in pairs(entries, published)]
     figure = Figure((4.2, 3.3), layout="constrained")
     axes = figure.subplots()
@@ -93,75 +93,57 @@ def parity_plot(entries, published):
     return as_svg(figure)
 
 
-@click.group(help=__doc__)
-def main():
-    pass
+def compare(atlas, published, pseudo_dir=None):
+    """With `pseudo_dir`, each crystal that differs is repeated on the published mesh, unless the file has its value."""
+    path, lines = atlas / "differences.csv", []
+    earlier = csv.DictReader(path.read_text().splitlines() if path.exists() else [])
+    repeated = {(line["name"], line["quantity"]): line["on_published_mesh"] for line in earlier}
+    found = list(pairs(read_atlas(atlas).values(), published))
+    for place, label in enumerate(QUANTITIES):
+        median, high = np.percentile([difference(*quantities[place]) for _, quantities in found], [50, 95])
+        print(f"{label}: median {median:.2%}, 95th percentile {high:.2%}, of {len(found)} crystals")
+    for entry, quantities in found:
+        name, coarse = entry["row"]["name"], None
+        crystal = name, formula(entry["structure"]["symbols"]), entry["diagnostics"]["space_group"]
+        for place, (quantity, (ours, theirs)) in enumerate(zip(COMPARED, quantities, strict=True)):
+            if (share := difference(ours, theirs)) > LARGE_DIFFERENCE:
+                worst, on_mesh = abs(ours - theirs).argmax(), repeated.get((name, quantity))
+                if pseudo_dir and not on_mesh:
+                    coarse = coarse or next(pairs([on_published_mesh(entry, pseudo_dir)], published))[1]
+                    on_mesh = round(coarse[place][0][worst], 3)
+                cells = *crystal, quantity, round(ours[worst], 3), on_mesh, round(theirs[worst], 3), round(share, 3)
+                lines.append(dict(zip(COLUMNS, cells, strict=True)))
+    path.write_text(render_csv(lines, COLUMNS))
+    print(f"{len({line['name'] for line in lines})} crystals differ by more than {LARGE_DIFFERENCE:.0%}: see {path}")
 
 
-@main.command()
-@click.argument("published", type=FILE)
-@click.argument("folder", type=FOLDER)
-@click.option("--atoms", default=2, show_default=True, help="All crystals with at most this many.")
-@click.option("--also", multiple=True, metavar="ID")
-def structures(published, folder, atoms, also):
-    folder.mkdir(parents=True, exist_ok=True)
-    for record in json.loads(published.read_text()):
-        if len(record["symbols"]) <= atoms or record["material_id"] in also:
-            crystal = Atoms(record["symbols"], cell=record["lattice_angstrom"], pbc=True)
-            crystal.set_scaled_positions(record["reduced_positions"])
-            crystal.write(folder / f"{record['material_id']}.vasp", direct=True)
+def toy_inputs():
+    """An atlas of MgO alone, and a record of it that is made up from its own values, with a tenth more ε."""
+    atlas, published, name = Path("toy-atlas"), Path("toy-published.json"), "mp-1265"
+    (atlas / "results").mkdir(parents=True, exist_ok=True)
+    shutil.copy(file_of(ATLAS, name), file_of(atlas, name))
+    epsilon, charges, modes = map(result_values(read_atlas(atlas)[f"{name}.vasp"]).get, COMPARED)
+    record = {"eps_electronic": 1.1 * epsilon, "born_charges": charges, "first_qpoint_frequencies_cm": modes}
+    published.write_text(json.dumps([record | {"material_id": name}], default=np.ndarray.tolist))
+    return atlas, published, [f"{name}.vasp"]
 
 
-@main.command()
-@click.argument("published", type=FILE)
-@click.argument("atlas", type=FOLDER)
-def compare(published, atlas):
-    from atlas import read_atlas
-
-    rows, found = zip(*pairs(read_atlas(atlas).values(), published), strict=True)
-    for label, quantity in zip(QUANTITIES, zip(*found, strict=True), strict=True):
-        differences = np.array([difference(*pair) for pair in quantity])
-        median, high = np.percentile(differences, [50, 95])
-        print(f"{label}: median {median:.2%}, 95th percentile {high:.2%}, of {len(rows)} crystals")
-        for row, (ours, theirs), share in zip(rows, quantity, differences, strict=True):
-            if share > LARGE_DIFFERENCE:
-                worst = abs(ours - theirs).argmax()
-                print(f"  {row['name']:16}{row['formula']:8}{ours[worst]:9.3f}{theirs[worst]:9.3f}{share:8.1%}")
-
-
-@main.command()
-@click.argument("published", type=FILE)
-@click.argument("atlas", type=FOLDER)
-@click.argument("names", nargs=-1)
-@click.option("--pseudo-dir", required=True)
-def remesh(published, atlas, names, pseudo_dir):
-    """Repeats on the published mesh the named crystals, or else those that differ."""
-    from atlas import read_atlas
-
-    entries = read_atlas(atlas)
-    for row, converged in pairs(entries.values(), published):
-        if row["name"] in names if names else max(difference(*pair) for pair in converged) > LARGE_DIFFERENCE:
-            again = on_published_mesh(entries[row["name"]], pseudo_dir)
-            ((_, coarse),) = pairs([again], published)
-            print(row["name"], row["formula"], "in the atlas, on", again["settings"]["kmesh"], "and as published")
-            for label, (ours, theirs), (on_mesh, _) in zip(QUANTITIES, converged, coarse, strict=True):
-                worst = abs(ours - theirs).argmax()
-                print(f"  {label:30}{ours[worst]:9.3f}{on_mesh[worst]:9.3f}{theirs[worst]:9.3f}", flush=True)
-
-
-@main.command()
-@click.argument("published", type=FILE)
-@click.argument("atlas", type=FOLDER)
-@click.argument("names", nargs=-1)
-def split(published, atlas, names):
-    """The named crystals' optical modes with an LO-TO splitting, as the published ones have."""
-    from atlas import read_atlas
-
-    entries, records = read_atlas(atlas), read_records(published)
-    for name in names:
-        theirs = records[Path(name).stem]["first_qpoint_frequencies_cm"]
-        print(name, entries[name]["row"]["formula"], "here and as published")
-        for frequencies in (split_frequencies(entries[name]), theirs):
+@click.command(help=__doc__)
+@click.argument("published", type=click.Path(exists=True, dir_okay=False, path_type=Path), required=False)
+@click.option("--atlas", type=click.Path(exists=True, file_okay=False, path_type=Path), default=ATLAS)
+@click.option("--remesh", "pseudo_dir", metavar="PSEUDO_DIR", help="Repeat on the published mesh those that differ.")
+@click.option("--split", multiple=True, metavar="NAME", help="Print its modes with an LO-TO splitting, as published.")
+@click.option("--toy", is_flag=True, help="Compare one crystal with a made-up record.")
+def main(published, atlas, pseudo_dir, split, toy):
+    if toy:
+        atlas, published, split = toy_inputs()
+    if published is None:
+        raise click.UsageError("give the published file, petretto2018.json")
+    compare(atlas, published, pseudo_dir)
+    for name in split:
+        theirs = read_records(published)[Path(name).stem]["first_qpoint_frequencies_cm"]
+        print(name, "here and as published")
+        for frequencies in (split_frequencies(read_atlas(atlas)[name]), theirs):
             print("".join(f"{frequency:9.1f}" for frequency in frequencies[3:]))
 
 

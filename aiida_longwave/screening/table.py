@@ -12,8 +12,9 @@ from ..calculations.results import PREFIX, WORKFLOWS
 from ..engine.errors import InputError
 from ..io.profiles import load_existing_profile
 from ..launch.abandoned import settle_abandoned_runs
+from ..properties.formulas import formula, usual_formula
 from ..reports.tables.columns import Row, complete_rows
-from ..reports.tables.inputs import input_columns
+from ..reports.tables.rows import summary_columns
 from ..reports.tables.selection import Selection
 from ..reports.tables.text import printable
 from .members import FAILED, RECORD, REPLACED, find_group, status_of
@@ -86,24 +87,26 @@ def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
     query = _workflows(group, ["id"])
     query.append(orm.Node, with_incoming="node", edge_filters={"label": "scalars"}, project="attributes")
     scalars: dict[int, dict[str, Any]] = dict(query.all())
-    query, fields = _workflows(group, ["id"]), ["attributes.settings", "attributes.masses"]
+    query, fields = _workflows(group, ["id"]), [f"attributes.{name}" for name in ("structure", "settings", "masses")]
     query.append(orm.Node, with_incoming="node", edge_filters={"label": "summary"}, project=fields)
-    inputs = {pk: (settings, masses) for pk, settings, masses in query.all()}
+    summaries = {pk: parts for pk, *parts in query.all()}
 
     points = set()  # of a study, which has its own row
     if group is None:
         query, ours = _workflows(None, []), {"process_type": {"in": WORKFLOWS}}
         points = set(query.append(orm.WorkChainNode, with_incoming="node", filters=ours, project="id").all(flat=True))
 
-    rows = []
+    rows, attempted = [], _input_formulas(group) if any(state[0] not in scalars for state in states) else {}
     for pk, uuid, name, time, kind, replaced, *ending in states:
         if replaced or pk in points:
             continue
         row = scalars.get(pk, {})
         if row.pop("format_version", 0) > NODE_FORMAT_VERSION:
             raise InputError(f"workflow {uuid} was made by a later version of aiida-longwave")
-        if pk in inputs:
-            row |= input_columns(*inputs[pk])
+        if row and pk in summaries:
+            row |= summary_columns(row, *summaries[pk]) | {"formula": usual_formula(row["formula"])}
+        else:
+            row["input_formula"] = attempted.get(pk)
         row |= _identity(uuid, name, time) | {"workflow": kind.removeprefix(PREFIX)}
         row["status"] = status_of(ending[0] or "created", ending[1])
         if row["status"] == FAILED:
@@ -112,18 +115,32 @@ def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
     return rows
 
 
+def _input_formulas(group: orm.Group | None) -> dict[int, str]:
+    """By the PK of each workflow that has not ended well."""
+    query, fields = _workflows(group, ["id"]), ["attributes.kinds", "attributes.sites"]
+    query.add_filter(
+        "node", {"or": [{"attributes": {"!has_key": "exit_status"}}, {"attributes.exit_status": {">": 0}}]}
+    )
+    query.append(orm.StructureData, with_outgoing="node", edge_filters={"label": "structure"}, project=fields)
+    found = {}
+    for pk, kinds, sites in query.all():
+        symbols = {kind["name"]: kind["symbols"][0] for kind in kinds}
+        found[pk] = formula(symbols[site["kind_name"]] for site in sites)
+    return found
+
+
 def _ticket_rows(group: orm.Group | None) -> list[Row]:
-    fields = ["uuid", "label", "ctime", "attributes.error", "attributes.reason"]
+    fields = ["uuid", "label", "ctime", "attributes.error", "attributes.reason", "attributes.formula"]
     query = orm.QueryBuilder().append(orm.Group, filters={} if group is None else {"id": group.pk}, tag="group")
     current = {"extras": {"and": [{"has_key": RECORD}, {"!has_key": REPLACED}]}}
     rows = {}
-    for uuid, name, time, error, reason in query.append(
-        orm.Dict, with_group="group", filters=current, project=fields
-    ).all():
+    query.append(orm.Dict, with_group="group", filters=current, project=fields)
+    for uuid, name, time, error, reason, attempted in query.all():
         rows[uuid] = _identity(uuid, name, time) | {
             "status": status_of(None, None, error),
             "error": error,
             "reason": reason,
+            "input_formula": attempted,
         }
     return list(rows.values())
 

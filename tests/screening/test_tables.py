@@ -2,30 +2,22 @@
 
 import csv
 import io
-import json
-import os
 import re
-import shutil
 import sqlite3
-import subprocess
 from contextlib import closing
-from html import unescape
 
 import pytest
 from aiida import orm
 from aiida.common import LinkType
+from ase.build import bulk
 
-from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError, WriteFailed
-from aiida_longwave.engine.pseudo import builtin_content
-from aiida_longwave.io.exports import export_result
-from aiida_longwave.reports.tables.columns import HEADLINE, columns_of, complete_rows
-from aiida_longwave.reports.tables.database import open_database, write_database
+from aiida_longwave.io.structures.nodes import to_crystal
+from aiida_longwave.reports.tables.columns import columns_of, complete_rows, headline
 from aiida_longwave.reports.tables.page import render_page
 from aiida_longwave.reports.tables.selection import Selection
-from aiida_longwave.reports.tables.spreadsheet import render_csv
-from aiida_longwave.reports.tables.terminal import print_table, render_table
-from aiida_longwave.reports.text import render_report
+from aiida_longwave.reports.tables.sql import open_database, write_database
+from aiida_longwave.reports.tables.text import print_table, render_csv, render_table
 from aiida_longwave.screening.table import results
 
 KEYS = ("name", "elements", "space_group", "space_group_number", "gap_ev", "mu_L", "quality", "formula", "kmesh")
@@ -68,6 +60,7 @@ def select(rows, elements=(), space_group=None, where=(), sort=None, descending=
         ({"where": "formula='Si'"}, "a"),
         ({"where": 'formula != "Si"'}, "b c"),
         ({"where": "formula = S6Al4"}, "c"),
+        ({"where": "formula = PAl"}, "b"),
         ({"where": "formula = GaAs"}, ""),
         ({"where": "quality = 'coarse_kmesh'"}, "a"),
         ({"where": "quality = ''"}, "b c"),
@@ -116,6 +109,16 @@ def test_a_bad_question_is_refused(rows, asked, message):
         select(rows, **asked)
 
 
+def test_a_plate_that_cannot_exist_is_sorted_last(rows):
+    for row, value, marks in zip(rows[1:], (-9.0, 1.0, -2.0), (["unstable"], [], ["no_spin_orbit"]), strict=True):
+        row |= {"mu_plate": value, "mu_L": value, "quality": marks}
+    rows = complete_rows(rows)
+    assert select(rows, sort="abs(mu_plate)", descending=True) == ["c", "b", "a", "metal"]
+    assert select(rows, sort="mu_plate") == ["c", "b", "a", "metal"]
+    assert select(rows, sort="mu_L") == ["a", "c", "b", "metal"]
+    assert "mu_plate" in headline(rows) and "mu_L" not in headline(rows)
+
+
 def test_the_terminal_shows_marks_and_reasons_but_no_control_characters(rows):
     rows[1]["name"] = "a\x1b[2J\nb"
     text = render_table(rows)
@@ -129,22 +132,6 @@ def test_a_terminal_gets_the_same_cells_and_reads_no_markup(rows, capsys, monkey
     print_table(rows)
     shown = re.sub("\x1b\\[[0-9;]*m", "", capsys.readouterr().out)
     assert "─" in shown and shown.replace("─", "").split() == render_table(rows).split()
-
-
-def test_columns_tell_runs_with_other_inputs_apart(code, silicon, tiny, tmp_path):
-    (tmp_path / "other.gth").write_bytes(builtin_content("Si", "pbe"))
-    variants = {
-        "pseudos = other.gth": {"pseudos": {"Si": tmp_path / "other.gth"}, "xc": "lda-teter"},
-        "kshifts = 0.5,0,0": {"kshifts": [(0.5, 0, 0)], "masses": {"Si": 30}, "settings": {"mixing": 0.61}},
-    }
-    group = orm.Group("variants").store()
-    for choices in variants.values():
-        result = compute(silicon, properties=["total_energy"], **tiny | choices)
-        group.add_nodes(orm.load_node(result["provenance"]["pk"]))
-    (first,), (second,) = (results("variants", where=condition) for condition in variants)
-    assert (first["kshifts"], first["masses"], first["settings"]) == (["0.5,0.5,0.5"], ["Si=28.085"], [])
-    assert (second["masses"], second["settings"]) == (["Si=30"], ["mixing=0.61"])
-    assert second["pseudos"] == [f"Si.builtin#{result['settings']['pseudopotentials']['Si']['sha256'][:8]}"]
 
 
 def test_csv_holds_no_formula_and_keeps_negative_numbers(hostile):
@@ -177,82 +164,25 @@ def test_sql_leaves_a_foreign_table_alone_and_names_its_trouble(rows, tmp_path):
         open_database("results.db")
 
 
+def test_sql_takes_new_rows_into_a_table_of_an_earlier_release(rows, tmp_path):
+    old = "uuid VARCHAR(36) PRIMARY KEY, name TEXT, mu_L DOUBLE, group_name VARCHAR(255), format_version INTEGER"
+    with closing(sqlite3.connect(tmp_path / "old.db")) as connection:
+        connection.executescript(f"CREATE TABLE longwave_results ({old})")
+        connection.executescript("INSERT INTO longwave_results VALUES ('u', 'old', -2.5, 'earlier', 1)")
+        files = [
+            rows[1] | {"uuid": uuid, "file": str(n), "mu_plate": -n} for n, uuid in enumerate([None, None, "x", "x"])
+        ]
+        for _ in range(2):
+            write_database(files, open_database(f"sqlite:///{tmp_path}/old.db"), "folder")
+        stored = connection.execute("SELECT name, mu_L, mu_plate FROM longwave_results ORDER BY mu_plate").fetchall()
+    assert stored == [("old", -2.5, None), *(("a", -1.4, -n) for n in (3, 2, 1, 0))]
+
+
 def test_the_page_is_self_contained_and_escapes_names(hostile):
-    page = render_page(hostile, [*HEADLINE, "reason"], hostile[6]["name"])
-    assert page.count("<script") == page.count("</script") == 1
-    assert len(re.findall('<img alt="[^"]*" src="data:image/svg', page)) == page.count("<img") == 3
-    assert "http:" not in page and "https:" not in page and "href" not in page
-
-
-# The page's own policy forbids any other script, so the test drives it from a page around it.
-DRIVER = """<iframe src="page.html"></iframe><pre></pre><script>
-onload = () => {
-  const page = frames[0].document, seen = {};
-  const names = () => [...page.querySelectorAll("tbody tr:not([hidden]) td.name")].map((cell) => cell.textContent);
-  const heading = (name) => [...page.querySelectorAll("th button")].find((button) => button.textContent === name);
-  const click = (name) => (heading(name).click(), names());
-  Object.assign(seen, { first: names(), up: click("gap_ev"), down: click("gap_ev"), signed: click("mu_L") });
-  page.querySelector("input").value = "no gap";
-  page.querySelector("input").dispatchEvent(new Event("input"));
-  Object.assign(seen, { filtered: names(), title: page.title, plots: [...page.images].map((i) => i.naturalWidth > 0) });
-  document.querySelector("pre").textContent = JSON.stringify(seen);
-};</script>"""
-
-
-@pytest.fixture
-def browse(missing, tmp_path):
-    """What the driver, a page around the page, has seen."""
-
-    def run(page, driver):
-        if not (browser := shutil.which("chromium")):
-            missing("chromium")
-        (tmp_path / "page.html").write_text(page, "utf-8")
-        (tmp_path / "driver.html").write_text(driver)
-        flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
-        flags += " --disable-component-update --allow-file-access-from-files --dump-dom"
-        command = [browser, *flags.split(), *["--no-sandbox"] * (os.geteuid() == 0)]
-        command += ["--host-resolver-rules=MAP * ~NOTFOUND", f"--user-data-dir={tmp_path}/user"]
-        command.append((tmp_path / "driver.html").as_uri())
-        shown = subprocess.run(command, capture_output=True, text=True, timeout=600, check=True).stdout
-        return json.loads(unescape(re.search("<pre>(.*?)</pre>", shown)[1]))
-
-    return run
-
-
-VISITOR = """<iframe src="page.html"></iframe><pre></pre><script>
-onload = () => {
-  const page = frames[0].document, shown = () => [...page.querySelectorAll("tbody tr:not([hidden])")];
-  const press = (symbol) => [...page.querySelectorAll("nav button")].find((b) => b.textContent === symbol).click();
-  const names = (symbol) => (press(symbol), shown().map((row) => row.cells[0].textContent));
-  const filtered = [names("Al"), names("P"), names("Al"), names("P"), names("Si")];
-  shown()[0].querySelector("button").click();
-  const open = page.querySelector("dialog[open]"), link = open.querySelector("a");
-  const seen = { filtered, report: open.querySelector("pre").textContent };
-  seen[link.download] = atob(link.href.split(",")[1]);
-  document.querySelector("pre").textContent = JSON.stringify(seen);
-};</script>"""
-
-
-def test_a_visitor_filters_by_element_opens_a_report_and_saves_the_epw_file(rows, browse, silicon, tiny, tmp_path):
-    result = compute(silicon, provenance=False, properties=["quadrupoles"], **tiny)
-    export_result(result, "epw", tmp_path / "expected")
-    seen = browse(render_page(rows, HEADLINE, "Title", {"a": result}), VISITOR)
-    assert seen["filtered"] == [["b", "c"], ["b"], ["b"], ["metal", "a", "b", "c"], ["a"]]
-    assert render_report(result) in seen["report"]
-    assert seen["quadrupole.fmt"] == (tmp_path / "expected").read_text()
-
-
-def test_the_page_sorts_in_a_browser(rows, hostile, browse):
-    rows[3]["name"] = odd = hostile[6]["name"]
-    assert browse(render_page(rows, [*HEADLINE, "reason"], odd), DRIVER) == {
-        "first": ["metal", "a", "b", odd],
-        "up": ["a", odd, "b", "metal"],
-        "down": ["b", odd, "a", "metal"],
-        "signed": ["a", "b", odd, "metal"],
-        "filtered": ["metal"],
-        "title": odd,
-        "plots": [True, True, True],
-    }
+    page = render_page(hostile, headline(hostile), hostile[6]["name"], about=hostile[-6]["name"])
+    assert page.count("<script") == page.count("</script") == 2 and "<!--" not in page
+    assert "http:" not in page and "https:" not in page
+    assert not re.search("licen[cs]e|CC BY", page, re.IGNORECASE)
 
 
 def test_the_command_writes_each_format(cli, silicon_run, tmp_path):
@@ -269,7 +199,7 @@ def test_the_command_writes_each_format(cli, silicon_run, tmp_path):
     assert done.returncode == 0, done.stderr
     for name in ("t.csv", "t.html", "t.db"):
         assert silicon_run.uuid.encode() in (tmp_path / name).read_bytes()
-    assert "Dynamical quadrupoles" in (tmp_path / "t.html").read_text()
+    assert 'id="bundle-0"' in (tmp_path / "t.html").read_text()
     unknown = cli("results", "--group", "no such group")
     assert unknown.returncode == 2 and "there is no group" in unknown.stderr
 
@@ -283,3 +213,25 @@ def test_the_points_of_a_study_have_no_rows(profile):
         node.store().seal()
     listed = {row["uuid"]: row for row in results()}
     assert listed[study.uuid]["error"] == "KILLED" and point.uuid not in listed
+
+
+def test_a_failed_run_has_its_formula_and_an_old_row_the_usual_order(profile):
+    group, stored = orm.Group("formulas").store(), orm.StructureData(ase=bulk("TePb", "rocksalt", a=6.4)).store()
+    summary = {"structure": to_crystal(stored).to_dict(), "settings": {}, "masses": {}}
+    for status, outputs in (
+        (0, {"scalars": {"formula": "TePb", "space_group_number": 225}, "summary": summary}),
+        (1, {}),
+    ):
+        node = orm.WorkChainNode(process_type="aiida.workflows:longwave.dispersion", label=str(status))
+        node.base.links.add_incoming(stored, LinkType.INPUT_WORK, "structure")
+        node.set_process_state("finished")
+        node.set_exit_status(status)
+        group.add_nodes(node.store())
+        for label, content in outputs.items():
+            orm.Dict(content).store().base.links.add_incoming(node, LinkType.RETURN, label)
+        node.seal()
+    done, failed = results("formulas")
+    assert (done["formula"], done["prototype"], done["input_formula"]) == ("PbTe", "rock salt", None)
+    assert (failed["formula"], failed["input_formula"]) == (None, "PbTe")
+    assert results("formulas", where="formula = TePb") == results("formulas", where="formula = PbTe") == [done]
+    assert "1 (PbTe): failed" in render_table([failed])

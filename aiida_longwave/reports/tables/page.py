@@ -1,92 +1,137 @@
-"""The table as one web page that needs no other file."""
+"""The table as one web page that needs no other file. page.js draws it from the data that is put in here."""
 
 import base64
+import gzip
 import hashlib
-from collections.abc import Iterable, Mapping, Sequence
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from html import escape
 from importlib.resources import files
+from pathlib import PurePath
 from string import Template
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from ... import __version__
+from ...engine.errors import InputError
 from ...engine.pseudo.elements import SYMBOLS
 from ...io.exports import EXPORTS
 from ...io.exports.source import Source
 from ...io.result_file import Result
+from ...io.structures.reading import to_atoms
+from ...properties.marks import MARKS
 from ..text import render_report
-from .charts import DOUBTFUL, charts
-from .columns import FORMAT_VERSION, UNITS, Row, type_of
-from .text import cell_text, short, tally
+from . import columns as table
+from .columns import Row
+from .rows import DAMAGE
+from .text import printable
 
-_EPW_FILE = "quadrupole.fmt"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+SOUND = "#2a6fb0"  # the page's blue, for `pictures` that should match it
 
 
 def render_page(
     rows: Sequence[Row],
     columns: Sequence[str],
     title: str,
-    results: Mapping[str, Result] | None = None,
+    results: Mapping[str, Result] | Callable[[Row], Result | None] | None = None,
     about: str = "",
     pictures: Iterable[tuple[str, bytes]] = (),
 ) -> str:
-    """A row whose UUID is in `results` opens its report. `pictures` are further captions with their SVG."""
-    folder, results = files(__package__), results or {}
+    """The table shows `columns`, and the page holds all.
+
+    A row has its report and files if `results` has its UUID, or is a function that gives its result. The paragraphs
+    of `about`, and `pictures`, which are captions with their SVG, stand beside the citation.
+    """
+    folder = files(__package__)
     script = folder.joinpath("page.js").read_text("utf-8")
-    figures = (
-        f'<img alt="{escape(caption)}" src="data:image/svg+xml;base64,{_base64(svg)}">'
-        for caption, svg in (*charts(rows), *pictures)
+    found = (results(row) if callable(results) else (results or {}).get(row["uuid"]) for row in rows)
+    bundles = (
+        f'<script id="bundle-{place}" type="application/gzip">{_base64(_bundle(row, result))}</script>'
+        for place, (row, result) in enumerate(zip(rows, found, strict=True))
+        if result is not None
     )
-    elements = sorted({symbol for row in rows for symbol in row["elements"] or ()}, key=SYMBOLS.index)
-    hint = "Click a name for its tensors." if results else "`aiida-longwave show UUID` prints a result in full."
+    figures = (
+        f'<figure><img alt="" src="data:image/svg+xml;base64,{_base64(svg)}">'
+        f"<figcaption>{escape(caption)}</figcaption></figure>"
+        for caption, svg in pictures
+    )
     return Template(folder.joinpath("page.html").read_text("utf-8")).substitute(
-        version=FORMAT_VERSION,
-        title=escape(title),
-        about=escape(f"{about} {hint}".strip()),
-        tally=tally(row["status"] for row in rows),
-        doubtful=DOUBTFUL,
+        format_version=table.FORMAT_VERSION,
+        version=__version__,
+        title=escape(printable(title)),
+        about="\n".join(f"<p>{escape(text)}</p>" for text in about.split("\n\n") if text.strip()),
         figures="\n".join(figures),
-        elements="".join(f'<button aria-pressed="false">{symbol}</button>' for symbol in elements),
-        head="".join(_heading(column, type_of(column, rows) in (int, float)) for column in columns),
-        rows="\n".join(_line(row, columns, row["uuid"] in results) for row in rows),
-        reports="\n".join(_report(row, results[row["uuid"]]) for row in rows if row["uuid"] in results),
+        table=_as_json(_table_data(rows, columns)).replace("<", "\\u003c"),  # no name can end its element
+        bundles="\n".join(bundles),
         script=script,
         script_hash=_base64(hashlib.sha256(script.encode()).digest()),
     )
 
 
-def _line(row: Row, columns: Sequence[str], opens: bool) -> str:
-    cells = [_cell(row, column) for column in columns]
-    if opens:
-        cells[0] = f'<td><button data-opens="{escape(row["uuid"])}">{escape(short(row[columns[0]]))}</button></td>'
-    elements = escape(" ".join(row["elements"] or ()))
-    return f'<tr class="{row["status"]}" data-elements="{elements}">{"".join(cells)}</tr>'
+def as_svg(figure: "Figure") -> bytes:
+    """For `pictures`. The same figure gives the same bytes."""
+    from matplotlib import rc_context
+
+    figure.axes[0].spines[["top", "right"]].set_visible(False)
+    picture = io.BytesIO()
+    with rc_context({"svg.hashsalt": "longwave"}):
+        figure.savefig(picture, format="svg", dpi=150, metadata={"Date": None, "Creator": None})
+    return picture.getvalue()
 
 
-def _report(row: Row, result: Result) -> str:
-    link, source = "", Source(result, _EPW_FILE, neutral=False)
+def _table_data(rows: Sequence[Row], shown: Sequence[str]) -> dict[str, Any]:
+    about = {name: table.described(name) for name in table.columns_of(rows)}
+    return {
+        "columns": {
+            name: {"unit": column.unit, "meaning": column.meaning, "numeric": table.is_numeric(name, rows)}
+            for name, column in about.items()
+        },
+        "shown": [name for name in shown if name in about],
+        "ranked": table.filled_columns(rows, table.RANKED),
+        "marks": {
+            mark: {
+                "meaning": meaning,
+                "voids": table.PLATE_MEANS if mark in table.NO_PLATE_MARKS else [],
+                "unranked": mark in table.UNRANKED_MARKS,
+                "doubtful": mark in table.DOUBTFUL_MARKS,
+            }
+            for mark, meaning in MARKS.items()
+        },
+        "symbols": SYMBOLS,
+        "values": [[row[name] for name in about] for row in rows],
+    }
+
+
+def _bundle(row: Row, result: Result) -> bytes:
+    """The report and the files of one crystal, compressed."""
+    stem = PurePath(row["name"] or "").stem or row["formula"]
+    offered = [("Save the result file", f"{stem}.json", _as_json(result))]
+    try:
+        offered += _further_files(result, stem)
+        report = render_report(result)
+    except (InputError, *DAMAGE):
+        report = "This result is damaged, and has no report."
+    listed = [dict(zip(("caption", "name", "text"), file, strict=True)) for file in offered]
+    return gzip.compress(_as_json({"report": report, "files": listed}).encode(), compresslevel=6, mtime=0)
+
+
+def _further_files(result: Result, stem: str) -> Iterator[tuple[str, str, str]]:
+    """Both have the axes of the tensors, and the same atoms."""
+    from ase.io.vasp import write_vasp
+
+    source, poscar = Source(result, "quadrupole.fmt", neutral=False), io.StringIO()
+    write_vasp(poscar, to_atoms(source.input[0]), direct=True)
+    yield "Save the structure", f"{stem}.vasp", poscar.getvalue()
     if "quadrupoles" in result["results"]:
         content = EXPORTS["epw-2d" if "quadrupoles_2d" in result["results"] else "epw"](source)
-        link = f'<a download="{_EPW_FILE}" href="data:text/plain;base64,{_base64(content)}">Save the EPW file</a>'
-    crystal = source.input[0]
-    vectors = [
-        *(("", vector) for vector in crystal.lattice),
-        *zip(crystal.symbols, crystal.reduced_positions, strict=True),
-    ]
-    cell = "\n".join(f"  {label:3}" + "".join(f"{x + 0.0:12.6f}" for x in vector.round(6)) for label, vector in vectors)
-    text = f"{render_report(result)}\n\nThe axes and atoms of the EPW file: lattice (bohr), reduced positions\n{cell}"
-    head = f'<form method="dialog"><b>{escape(short(row["name"]))}</b>{link}<button>Close</button></form>'
-    return f'<dialog id="{escape(row["uuid"])}">{head}<pre>{escape(text)}</pre></dialog>'
+        yield "Save the EPW file for this structure", source.file_name, content.decode()
 
 
-def _heading(column: str, numeric: bool) -> str:
-    unit = f"<small>{UNITS[column]}</small>" if column in UNITS else ""
-    return f'<th scope="col" class="{"number" if numeric else "text"}"><button>{escape(column)}</button>{unit}</th>'
-
-
-def _cell(row: Row, column: str) -> str:
-    value: Any = row[column]
-    if isinstance(value, int | float):
-        return f'<td data-value="{value!r}">{cell_text(row, column)}</td>'
-    return f'<td class="{escape(column)}">{escape(short(value))}</td>'
+def _as_json(value: Any) -> str:
+    return json.dumps(value, separators=(",", ":"))
 
 
 def _base64(content: bytes) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from typing import Any
+from uuid import NAMESPACE_URL, uuid5
 
 import sqlalchemy as sql
 from sqlalchemy.exc import SQLAlchemyError
@@ -35,7 +36,11 @@ def write_database(rows: Sequence[Row], engine: sql.Engine, group: str | None) -
     ]
     columns += [sql.Column("group_name", sql.String(255)), sql.Column("format_version", sql.Integer)]  # type: ignore[arg-type]
     table = sql.Table(TABLE, sql.MetaData(), *columns)
-    added = {"group_name": group, "format_version": FORMAT_VERSION}
+    added, keyed = {"group_name": group, "format_version": FORMAT_VERSION}, {}
+    for row in rows:  # a file may have no UUID, or be a copy of another
+        is_own = row["uuid"] and row["uuid"] not in keyed
+        key = row["uuid"] if is_own else str(uuid5(NAMESPACE_URL, f"{group}/{row['file']}"))
+        keyed[key] = {name: flat(value) for name, value in row.items()} | added | {"uuid": key}
     try:
         with engine.begin() as connection:
             table.create(connection, checkfirst=True)
@@ -43,8 +48,8 @@ def write_database(rows: Sequence[Row], engine: sql.Engine, group: str | None) -
             connection.execute(table.delete().where(table.c.group_name == group))
             if rows:
                 same = table.delete().where(table.c.uuid == sql.bindparam("wanted"))
-                connection.execute(same, [{"wanted": row["uuid"]} for row in rows])
-                connection.execute(table.insert(), [{name: flat(x) for name, x in row.items()} | added for row in rows])
+                connection.execute(same, [{"wanted": key} for key in keyed])
+                connection.execute(table.insert(), list(keyed.values()))
     except SQLAlchemyError as error:
         cause = str(getattr(error, "orig", error)).strip().partition("\n")[0]
         raise WriteFailed(f"cannot write to the database: {cause}") from None
