@@ -8,7 +8,7 @@ import resource
 import signal
 import sys
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
@@ -36,7 +36,17 @@ from .pipeline import Pipeline, is_root_rank, launch
 _USAGE = "usage: aiida-longwave-engine JOB_FILE\n\nRuns one stage of aiida-longwave. The CalcJobs write JOB_FILE."
 
 
-def main(arguments: list[str] | None = None) -> int:
+Composite = Mapping[str, Callable[[Job, Callable[[str], None] | None], StageResult]]
+
+_PILOTS: Composite = {
+    PILOT: lambda job, progress: run_pilots(
+        job.crystal, job.pseudos, job.settings, job.options, job.resources, progress
+    )
+}
+
+
+def main(arguments: list[str] | None = None, composite: Composite = _PILOTS) -> int:
+    """`composite` has the stages that are made of others, by name."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if len(arguments) != 1 or arguments[0].startswith("-"):
         print(_USAGE)
@@ -49,7 +59,7 @@ def main(arguments: list[str] | None = None) -> int:
         except InputError as error:  # every copy comes here, and none may write
             _log(sys.stderr, f"error: {error}")
             return 2
-        return _run_job(Path(arguments[0]), root)
+        return _run_job(Path(arguments[0]), root, composite)
 
 
 @contextmanager
@@ -67,7 +77,7 @@ def _sole_use(path: Path) -> Iterator[None]:
         yield
 
 
-def _run_job(path: Path, root: bool) -> int:
+def _run_job(path: Path, root: bool, composite: Composite) -> int:
     result: dict[str, Any] = {"format_version": FORMAT_VERSION, "stage": None, "error": None, "diagnostics": {}}
     failure: LongwaveError | None = None
     crashed = False
@@ -77,8 +87,8 @@ def _run_job(path: Path, root: bool) -> int:
         job = Job.read(path)
         result["stage"] = job.stage
         progress = partial(_log, sys.stdout) if root else None
-        if job.stage == PILOT:
-            found = run_pilots(job.crystal, job.pseudos, job.settings, job.options, job.resources, progress)
+        if job.stage in composite:
+            found = composite[job.stage](job, progress)
         else:
             model, stages = Model(job.crystal, job.pseudos, job.settings), {job.stage: job.options}
             found = launch(partial(_run, job, path.parent), model, stages, job.resources, progress, path.parent)
