@@ -16,7 +16,7 @@ WORKFLOWS = [
 
 
 def define_result_outputs(spec: Any) -> None:
-    spec.output("tensors", valid_type=orm.ArrayData, help="Each result under its name, in the unit of the result file.")
+    spec.output("tensors", valid_type=orm.ArrayData, help="Each result under its name. `units` is an attribute.")
     spec.output("scalars", valid_type=orm.Dict, help="Flat values to filter and sort by.")
     spec.output("summary", valid_type=orm.Dict, help="The result file without the values of its tensors.")
 
@@ -26,8 +26,10 @@ def result_nodes(result: dict[str, Any]) -> dict[str, orm.Data]:
     entries = result["results"]
     described = {name: {key: x for key, x in entry.items() if key != "value"} for name, entry in entries.items()}
     summary = {key: value for key, value in result.items() if key != "provenance"}
+    tensors = to_arrays({name: entry["value"] for name, entry in entries.items()})
+    tensors.base.attributes.set("units", {name: entry["unit"] for name, entry in entries.items()})
     return {
-        "tensors": to_arrays({name: entry["value"] for name, entry in entries.items()}),
+        "tensors": tensors,
         "scalars": orm.Dict(scalars(result) | {"format_version": NODE_FORMAT_VERSION}),
         "summary": orm.Dict(summary | {"results": described, "order": list(entries)}),  # PostgreSQL sorts keys
     }

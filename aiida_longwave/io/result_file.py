@@ -35,7 +35,7 @@ def result_crystal(result: Result, key: str = "structure") -> Crystal:
     return Crystal(*(result[key][name] for name in ("lattice", "symbols", "reduced_positions")))
 
 
-def write_result(result: Result, path: str | Path) -> None:
+def write_result(result: Result, path: str | os.PathLike) -> None:
     """Gzipped if the name ends in .gz."""
     content = (_as_text(result, depth=3) + "\n").encode()
     write_whole(path, gzip.compress(content, mtime=0) if str(path).endswith(".gz") else content)

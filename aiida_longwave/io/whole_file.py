@@ -6,7 +6,7 @@ from pathlib import Path
 from ..engine.errors import WriteFailed
 
 
-def write_whole(path: str | Path, content: bytes) -> None:
+def write_whole(path: str | os.PathLike, content: bytes) -> None:
     try:
         if Path(path).exists() and not Path(path).is_file():  # a pipe or a terminal cannot be renamed over
             Path(path).write_bytes(content)
