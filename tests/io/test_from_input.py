@@ -10,8 +10,9 @@ from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.io.choices import Choices
+from aiida_longwave.io.from_input import read_settings
+from aiida_longwave.io.from_input.kpoints import mesh_of_lattice
 from aiida_longwave.io.plan import make_plan
-from aiida_longwave.io.structures.kpoint_lists import mesh_of_lattice
 
 PW = """&control pseudo_dir = './potentials/', outdir = '/nowhere' /
 &system
@@ -116,7 +117,7 @@ def test_what_cannot_be_taken_is_refused_by_name(save, tmp_path, cause, text):
 def test_spin_orbit_coupling_is_reported(read_file):
     asking = [with_system("noncolin = T, lspinorb = T"), ABINIT + "nspinor 2"]
     scalar = [PW, with_system("noncolin = T"), ABINIT, ABINIT + "nspinor 2 so_psp 0 0"]
-    assert [read_file(text).read_settings().spin_orbit for text in asking + scalar] == [True] * 2 + [False] * 4
+    assert [read_settings(read_file(text)).values["spin_orbit"] for text in asking + scalar] == [True] * 2 + [False] * 4
 
 
 def test_what_is_left_out_or_odd_is_told(save):
@@ -126,7 +127,7 @@ def test_what_is_left_out_or_odd_is_told(save):
 
 def test_a_list_of_kpoints_becomes_its_mesh(read_file):
     def mesh(card):
-        values = read_file(with_kpoints(card)).read_settings().values
+        values = read_settings(read_file(with_kpoints(card))).values
         return values["kmesh"], sorted(values["kshifts"])
 
     whole = "".join(f"\n{i / 3:.8f} {j / 3:.8f} {k / 2:.8f} 5.555556e-02" for i, j, k in np.ndindex(3, 3, 2))

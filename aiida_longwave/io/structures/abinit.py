@@ -83,13 +83,18 @@ class Dataset:
     def integer(self, name: str, default: int = 0) -> int:
         return int(self.integers(name, 1, [default])[0])
 
+    def words(self, name: str) -> list[str]:
+        """Of its value, without units."""
+        return [
+            word for suffix, _ in self.parts(name) for word in self._entry(name, suffix).words if word not in _UNITS
+        ]
+
     def listed(self, name: str) -> list[float]:
         """Each number that is written, however often it repeats."""
-        words = [word for suffix, _ in self.parts(name) for word in self._entry(name, suffix).words]
-        return [evaluate(word.rpartition("*")[2], name) for word in words if word not in _UNITS]
+        return [evaluate(word.rpartition("*")[2], name) for word in self.words(name)]
 
     def string(self, name: str) -> str:
-        words = [word for suffix, _ in self.parts(name) for word in self._entry(name, suffix).words]
+        words = self.words(name)
         if name in self and not (words and words[0].startswith('"')):
             raise InputError(f"{name} must stand in double quotes")
         return "".join(word.strip('"') for word in words if word != "//")
@@ -151,6 +156,7 @@ def _entries(text: str) -> Entries:
             earlier.stray = earlier.stray or last_word
         earlier, last, last_word = last, Entry(), word
         entries.setdefault((match[1], match[2]), []).append(last)
+    del entries["end", ""]
     return entries
 
 

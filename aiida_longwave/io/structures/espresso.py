@@ -25,14 +25,16 @@ _STRING = r"""'[^'\n]*'|"[^"\n]*\""""
 _NAMELIST = re.compile(r"(?im)(?:^|(?<=/))[ \t]*&(?!end)(\w+)")
 _CARD = re.compile(
     r"(?im)^[ \t]*(ATOMIC_(?:SPECIES|POSITIONS|FORCES|VELOCITIES)|(?:ADDITIONAL_)?K_POINTS|CELL_PARAMETERS"
-    r"|OCCUPATIONS(?![ \t]*=)|CONSTRAINTS|SOLVENTS|HUBBARD\b|End final coordinates|EOF\b)(.*)"
+    r"|OCCUPATIONS(?![ \t]*=)|CONSTRAINTS|SOLVENTS|HUBBARD\b|End final coordinates|EOF\b"
+    r"|(?-i:[A-Z][A-Z_]{5,})(?=[ \t]*[{(]?[ \t]*[a-z_]*[)}]?[ \t]*$))(.*)"  # or one that a later version may have
 )
 _TOKEN = re.compile(
     r"(?i)(?P<name>[a-z]\w*+)\s*(?:\(\s*(?P<index>\d{1,9})[\d\s,:]*\))?\s*="
     rf"|(?P<end>/|&end)|(?P<comma>,)|(?P<value>{_STRING}|[^\s,/&]+)"
 )
+_NAMELISTS = ("control", "system", "electrons", "ions", "cell", "fcp", "rism")
 _LENGTHS = ("a", "b", "c", "cosab", "cosac", "cosbc", "celldm", "ecutwfc", "ecutrho")
-_ARRAYS = ("celldm", "starting_magnetization", "fixed_magnetization", "b_field")
+_ARRAYS = ("celldm", "starting_magnetization", "fixed_magnetization")
 
 Namelist = dict[str, dict[int, str]]  # each variable's words, by index from 1
 
@@ -44,7 +46,7 @@ class Card(NamedTuple):
 
 @dataclass(frozen=True)
 class PwInput:
-    """The variables of all namelists together: no name occurs in two."""
+    """The variables of all namelists together: no name occurs in two. Another program's namelist is `&name`."""
 
     variables: Namelist
     cards: dict[str, Card]
@@ -81,8 +83,7 @@ def parse(text: str) -> PwInput:
         raise InputError("it has &SYSTEM twice; save the input you want alone")
     variables: Namelist = {}
     for name, body in zip(names, pieces[2::2], strict=True):
-        if name in ("control", "system"):
-            variables |= _namelist(name, body)
+        variables |= _namelist(name, body) if name in _NAMELISTS else {f"&{name}": {}}
     return PwInput(variables, _cards(text))
 
 
@@ -120,7 +121,8 @@ def _cards(text: str) -> dict[str, Card]:
             raise InputError(f"it has {name.upper()} twice")
         lines = _NAMELIST.split(body)[0].split("\n")
         rows = [re.sub(r",(\s|$)", " ", line).split() for line in lines if line.strip() not in ("", "/")]
-        cards[name.upper()] = Card(re.sub(r"[{}()\s]", "", option.lower()), rows)
+        if name.upper() not in ("EOF", "END FINAL COORDINATES"):
+            cards[name.upper()] = Card(re.sub(r"[{}()\s]", "", option.lower()), rows)
     return cards
 
 

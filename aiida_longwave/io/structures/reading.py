@@ -12,10 +12,9 @@ from ...engine.pseudo.elements import symbol_of
 from ...engine.system.crystal import Crystal
 from ...engine.text import decode
 from ...properties.masses import isotope_masses
-from . import abinit, abinit_settings, espresso, espresso_settings, poscar, xyz
+from . import abinit, espresso, poscar, xyz
 from .labels import ISOTOPES
 from .notation import ANGSTROM, StructureText, from_cartesian
-from .program_settings import ProgramSettings
 from .refusals import atom_count, check_crystal, naming, refuse_moments, refuse_partial_occupancy
 
 LARGEST_FILE = 16 * 2**20
@@ -28,9 +27,6 @@ class StructureFile:
     crystal: Crystal
     masses: dict[str, float]  # of the isotopes that its labels name
     program: str | None  # whose input it is
-
-    def read_settings(self) -> ProgramSettings:
-        return (espresso_settings if self.program == "pw.x" else abinit_settings).read(self.source, self.crystal)
 
 
 def read_structure(path: str | PathLike[str]) -> Crystal:

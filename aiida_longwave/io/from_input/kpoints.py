@@ -1,18 +1,26 @@
 """Other programs' ways of giving k-points, as a mesh with its shifts. Points are reduced."""
 
+from collections import Counter
 from itertools import product
+from math import gcd
 from typing import Any
 
 import numpy as np
 
 from ...engine.arrays import Array
 from ...engine.errors import InputError
+from ...engine.settings import Settings
 from ...engine.system.crystal import Crystal
-from .preparation import reduced_rotations
+from ...engine.system.kpoints import Mesh
+from ...engine.system.supercells import with_hidden_symmetry
+from ...engine.system.symmetry import SpaceGroup
+from ..structures.preparation import reduced_rotations
 
 MOST_SHIFTS = 64
+MOST_COMPLETED_SHIFTS = 20_000  # for each rotation
 LARGEST_DENOMINATOR = 400
 ROUNDING = 1e-5
+NO_ROTATION = np.eye(3, dtype=int)[None]
 
 
 def mesh_of_lattice(multiples: Array, shifts: Array) -> dict[str, Any]:
@@ -27,15 +35,15 @@ def mesh_of_lattice(multiples: Array, shifts: Array) -> dict[str, Any]:
     return _as_choices(counts, points.reshape(-1, 3).round(12) % 1 if cosets > 1 else points[:, 0])
 
 
-def mesh_of_list(points: Array, weights: Array, crystal: Crystal) -> dict[str, Any]:
-    """The mesh that a weighted list stands for, whole or reduced by symmetry."""
+def mesh_of_list(points: Array, weights: Array, *groups: Array) -> dict[str, Any]:
+    """The mesh that a weighted list stands for: whole, or reduced by one of the `groups` of integer rotations."""
     points, weights = points[weights > 0] % 1, weights[weights > 0]
     steps = np.array([_denominator(column) for column in points.T])
     if len(points) == 1 and not steps.all():
         return _as_choices(np.ones(3, int), points)
     if len(points) and steps.all():
-        whole, rotations = np.lcm.reduce(steps), reduced_rotations(crystal)
-        for maps in (np.eye(3, dtype=int)[None], np.concatenate([rotations, -rotations])):
+        whole = np.lcm.reduce(steps)
+        for maps in (NO_ROTATION, *(np.concatenate([group, -group]) for group in groups)):
             images = (np.rint(points * whole).astype(int) @ maps).reshape(-1, 3) % whole
             unique, which = np.unique(images, axis=0, return_inverse=True)
             shares = np.bincount(which.ravel(), np.tile(weights, len(maps)))
@@ -44,6 +52,41 @@ def mesh_of_list(points: Array, weights: Array, crystal: Crystal) -> dict[str, A
             if np.ptp(shares) < 1e-2 * shares.mean() and len(shifts) <= (1 if len(maps) == 1 else MOST_SHIFTS):
                 return _as_choices(counts, shifts)
     raise InputError("its list of k-points is no regular mesh")
+
+
+def completed_mesh(kmesh: Any, kshifts: Any, rotations: Array | None, crystal: Crystal) -> tuple[dict[str, Any], bool]:
+    """A mesh as a program completes it under `rotations`, and whether the engine then adds no points of its own.
+
+    The engine completes any mesh under the crystal's point group, so one that needs no more is left as it is.
+    """
+    given, own = Settings("pbe", 1.0, kmesh, kshifts), reduced_rotations(crystal)  # refuses what is no mesh
+    counts, shifts = np.array(given.kmesh), np.array(given.kshifts)
+    is_exact = True
+    if rotations is not None:
+        common = np.gcd.reduce(np.concatenate([rotations, own]) * counts, axis=(0, 2))
+        theirs = _images(counts, shifts, rotations, common)
+        if theirs != _images(counts, shifts, own, common):
+            counts, shifts = common, np.array(sorted(theirs.elements()))
+            common = np.gcd.reduce(own * counts, axis=(0, 2))
+            is_exact = _images(counts, shifts, own, common) == _images(counts, shifts, NO_ROTATION, common)
+    mesh, group = Mesh.regular(crystal, crystal.reciprocal, tuple(counts), shifts), SpaceGroup.of(crystal)
+    if (ours := with_hidden_symmetry(mesh, group)) is not mesh:
+        maps = np.concatenate([group.rotations, -group.rotations])
+        is_exact &= len(ours.reduced_by(maps)) == len(mesh.reduced_by(maps))
+    return _as_choices(counts, shifts), is_exact
+
+
+def _images(counts: Array, shifts: Array, rotations: Array, common: Array) -> Counter[tuple[float, ...]]:
+    """The turned and reversed meshes as shifts of the mesh `common`, which each holds. A shift repeats for weight."""
+    if (cosets := counts.prod() // common.prod()) * len(shifts) > MOST_COMPLETED_SHIFTS:
+        raise InputError("its k-mesh has so little of the lattice's symmetry that it cannot be completed")
+    steps = np.array(list(np.ndindex(*np.minimum(counts, cosets))))
+    found: Counter[tuple[float, ...]] = Counter()
+    for rotation, shift in product([*rotations, *-rotations], shifts):
+        images = (steps + shift) / counts @ rotation * common
+        found.update(set(map(tuple, (images.round(10) % 1).round(10).tolist())))
+    divisor = gcd(*found.values())
+    return Counter({shift: count // divisor for shift, count in found.items()})
 
 
 def _denominator(values: Array) -> int:

@@ -6,13 +6,16 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ..engine.errors import InputError, PseudopotentialError
-from ..properties.masses import atomic_masses
-from .choices import Choices
-from .structures import StructureFile
-from .structures.espresso import find_pseudo
-from .structures.program_settings import ProgramSettings
-from .structures.refusals import naming
+from ...engine.errors import InputError, PseudopotentialError
+from ...engine.system.crystal import Crystal
+from ...properties.masses import atomic_masses
+from ..choices import Choices
+from ..structures import StructureFile, prepare_structure
+from ..structures.espresso import find_pseudo
+from ..structures.refusals import naming
+from . import abinit, espresso
+from .kpoints import completed_mesh
+from .settings import ProgramSettings
 
 T = TypeVar("T")
 
@@ -26,7 +29,7 @@ def with_file_settings(choices: Choices, file: StructureFile | None) -> tuple[Ch
     notes: list[str] = []
     if choices.from_input:
         with naming(str(file.path), "input"):
-            choices = _take(file.read_settings(), choices, file.path.parent, notes)
+            choices = _take(file, choices, notes)
     elif file.program is not None:
         notes.append(
             f"Only the structure was taken from this {file.program} input: "
@@ -35,29 +38,64 @@ def with_file_settings(choices: Choices, file: StructureFile | None) -> tuple[Ch
     return replace(choices, masses={**file.masses, **choices.masses}), file.source.notes + notes
 
 
-def _take(found: ProgramSettings, choices: Choices, folder: Path, notes: list[str]) -> Choices:
+def read_settings(file: StructureFile) -> ProgramSettings:
+    return (espresso if file.program == "pw.x" else abinit).read(file.source, file.crystal)
+
+
+def _take(file: StructureFile, choices: Choices, notes: list[str]) -> Choices:
+    found, crystal = read_settings(file), prepare_structure(file.crystal, reduce=False).computed
     if found.lacking:
-        raise InputError(f"it asks for what this engine lacks: {'; '.join(found.lacking)}")
-    choices = replace(choices, spin_orbit=choices.spin_orbit or found.spin_orbit)
+        raise InputError(f"it asks for what this engine lacks: {'; '.join(dict.fromkeys(found.lacking))}")
+    is_open = {name for name, value in vars(choices).items() if value is None or value is False}
     for name, cause in found.unusable.items():
-        if getattr(choices, name) is None:
-            raise InputError(f"{cause}; give --{name.replace('_', '-')}")
-    values = {name: value for name, value in found.values.items() if getattr(choices, name) is None}
+        if name in is_open:
+            raise InputError(f"{cause}; give --{name.replace('_', '-')} to override it")
+    values = {name: value for name, value in found.values.items() if name in is_open}
+    if values.keys() & {"kmesh", "kshifts"}:
+        values |= _mesh_as_used(found, replace(choices, **values), crystal, notes)
+    if choices.relax:
+        values |= _relaxation(found, choices, crystal, notes)
+    elif found.moves_atoms:
+        found.ignored.append("the relaxation, for which there is --relax")
     if choices.ecut not in (None, found.values.get("ecut")):
         values.pop("fft_grid", None)  # it was made for the file's cutoff
     masses = _one_an_element(found.masses, choices.masses, "masses", "--mass")
-    pseudos = _pseudo_paths(found, choices, folder)
+    pseudos = _pseudo_paths(found, choices, file.path.parent)
 
     notes += _odd_masses(masses)
     if found.ignored:
-        notes.append(f"Not taken from the input: {'; '.join(found.ignored)}.")
+        notes.append(f"Not taken from the input: {'; '.join(dict.fromkeys(found.ignored))}.")
+    if unknown := ", ".join(found.unknown[:20]):
+        notes.append(f"Not known as variables of {file.program}, and not taken from the input: {unknown}.")
     left_open = {
         "cutoff": choices.ecut is None and "ecut" not in values,
         "k-mesh": choices.kmesh is None and "kmesh" not in values,
         "pseudopotentials": not (found.pseudos or choices.pseudos or choices.pseudo_dir or choices.family),
     }
-    notes += [f"The input gives no {name}, so the default is used." for name, is_open in left_open.items() if is_open]
+    notes += [f"The input gives no {name}, so the default is used." for name, unset in left_open.items() if unset]
     return replace(choices, **values, masses={**masses, **choices.masses}, pseudos={**pseudos, **choices.pseudos})
+
+
+def _mesh_as_used(found: ProgramSettings, choices: Choices, crystal: Crystal, notes: list[str]) -> dict[str, Any]:
+    mesh, is_exact = completed_mesh(choices.kmesh, choices.kshifts, found.mesh_rotations, crystal)
+    if not is_exact and found.symmetry_switch:
+        raise InputError(
+            f"its k-mesh breaks the crystal's symmetry and is used as it is ({found.symmetry_switch}), but this engine "
+            "completes every mesh under the point group; give --kmesh and --kshift to accept that"
+        )
+    if not is_exact:
+        notes.append(
+            "The input's k-mesh is completed under symmetry that its program does not see, in these axes or in this "
+            "supercell, so it has more points here."
+        )
+    return mesh
+
+
+def _relaxation(found: ProgramSettings, choices: Choices, crystal: Crystal, notes: list[str]) -> dict[str, Any]:
+    values = found.relaxation().as_choices(crystal, choices.pressure, choices.fix)
+    if taken := [f"--{name} {value}" for name, value in values.items() if value != getattr(choices, name)]:
+        notes.append(f"The input's relaxation is taken as {' '.join(taken)}.")
+    return values
 
 
 def _one_an_element(
