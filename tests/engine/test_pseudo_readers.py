@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from aiida_longwave.engine.errors import PseudopotentialError
+from aiida_longwave.engine.pseudo.functionals import functional_named
 from aiida_longwave.engine.pseudo.reading import LARGEST_FILE
 from tests.engine.model_atom import (
     CHANNELS,
@@ -160,3 +161,27 @@ def test_the_wrong_element_and_a_huge_file_are_refused():
         read(hgh(), "Ge")
     with pytest.raises(PseudopotentialError, match="limit of 32 MiB"):
         read(b" " * (LARGEST_FILE + 1))
+
+
+@pytest.mark.parametrize(
+    ("name", "xc"),
+    [
+        ("XC-000I-000I-116L-133L-000I-000I", "pbesol"),
+        ("XC-001I-004I-010I-008I-000I-000I", "pbesol"),
+        ("xc-000i-000i-101l-130l-000i-000i", "pbe"),
+        ("XC-001I-004I-003I-004I-000I-000I", "pbe"),
+        ("XC-001L-009L-000I-000I-000I-000I", "lda-pz"),
+        ("XC-001I-001I-000I-000I-000I-000I", "lda-pz"),
+        ("XC-001I-012L-000I-000I-000I-000I", "lda-pw92"),
+        ("XC-020L-000I-000I-000I-000I-000I", "lda-teter"),
+        ("gga_x_pbe_sol+gga_c_pbe_sol", "pbesol"),
+        ("XC_LDA_X XC_LDA_C_PW", "lda-pw92"),
+        ("-101130", "pbe"),
+        ("XC-000I-000I-116L-130L-000I-000I", None),
+        ("XC-001I-004I-116L-133L-000I-000I", None),  # libxc's terms hold the local ones already
+        ("XC-000I-000I-101L-130L-263L-267L", None),
+        ("XC-001I-004I-003I-004I-001I-000I", None),
+    ],
+)
+def test_a_functional_may_be_spelled_by_number(name, xc):
+    assert functional_named(name) == xc

@@ -8,10 +8,12 @@ import pytest
 
 from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError
+from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.from_input import read_settings
 from aiida_longwave.io.from_input.kpoints import mesh_of_lattice
+from aiida_longwave.io.from_input.settings import verdicts
 from aiida_longwave.io.plan import make_plan
 
 PW = """&control pseudo_dir = './potentials/', outdir = '/nowhere' /
@@ -93,7 +95,18 @@ REFUSED = [
     ("hybrid functional", ABINIT.replace("ixc 11", "ixc -428")),
     ("dispersion correction", with_system("vdw_corr = 'grimme-d3'")),
     ("electric field", PW.replace("outdir", "lelfield = .true., outdir")),
-    ("truncated Coulomb", with_system("assume_isolated = '2D'")),
+    ("truncated Coulomb.*no sheet", with_system("assume_isolated = '2D'")),
+    ("truncated Coulomb", ABINIT + "icutcoul 0"),
+    ("so_psp", ABINIT + "nspinor 2 so_psp 1 0"),
+    ("spnorbscl", ABINIT + "nspinor 2 spnorbscl 0.5"),
+    ("hspinfield", ABINIT + "hspinfield 0 0 1d-3 Tesla"),
+    ("dfpt_sciss", ABINIT + "rfelfd2 3 dfpt_sciss2 0.5 eV"),
+    ("use_gbt", ABINIT + "use_gbt 1"),
+    ("nqpt", ABINIT + "nqpt 1 qpt 1/4 0 0"),
+    ("sci_cb", with_system("sci_cb = 0.1")),
+    ("ATOMIC_FORCES", PW + "ATOMIC_FORCES\nAl 0 0 0.01\nP 0 0 -0.01\n"),
+    ("used as it is .nosym", with_system("nosym = .true.")),
+    ("used as it is .nsym", ABINIT + "nsym 1"),
     ("cannot be in 'rydberg'", ABINIT.replace("Ry", "Rydberg")),
     ("datasets differ in their ecut", ABINIT.replace("iscf2 -2 kptopt2 -3", "ecut2 5")),
     ("no mesh", with_kpoints("crystal_b\n2\n0 0 0 10\n.5 0 0 1")),
@@ -112,6 +125,127 @@ def test_what_cannot_be_taken_is_refused_by_name(save, tmp_path, cause, text):
     with pytest.raises(InputError, match=cause):
         make_plan(save(text), Choices(from_input=True))
     assert make_plan(save(text), Choices(ecut=4, kmesh=(1, 1, 1))).settings.ecut == 4
+
+
+def notes_of(path, **choices):
+    return " ".join(make_plan(path, Choices(from_input=True, **choices)).notes)
+
+
+@pytest.mark.parametrize("program", ["espresso", "abinit"])
+def test_each_refused_variable_is_refused_by_name_unless_it_is_neutral(read_file, program):
+    def lacking(name, value):
+        if name.isupper():
+            return read_settings(read_file(f"{PW}{name}\nAl {value}\n")).lacking
+        text = with_system(f"{name} = {value}") if program == "espresso" else f"{ABINIT}{name} {value}"
+        return read_settings(read_file(text)).lacking
+
+    for name, verdict in verdicts(program).items():
+        if verdict.kind == "refused":
+            if name not in ("structure", "mixalch"):  # these leave no structure to read
+                assert lacking(name, verdict.neutral_values[0]) == []
+            try:
+                assert f"{verdict.reason} ({name})" in lacking(name, 2)
+            except InputError as error:
+                assert name in str(error)
+
+
+def test_a_name_on_no_list_is_told_and_a_harmless_one_is_not(save):
+    usual = "&electrons conv_thr = 1d-9, mixing_beta = 0.3 /\n&ions upscale = 10 /\nATOMIC_SPECIES"
+    assert (
+        notes_of(save(with_system("nbnd = 8, london = .false., vdw_corr = 'none'").replace("ATOMIC_SPECIES", usual)))
+        == ""
+    )
+    assert notes_of(save(ABINIT + 'tolvrs 1d-12 prtwf 0 getden2 1 geoopt "none" spnorbscl 1.0')) == ""
+    odd = PW.replace("ATOMIC_SPECIES", "&cell presss = 80 /\n&environ x = 1 /\nATOMIC_SPECIES") + "NEW_CARD {x}\n1\n"
+    assert notes_of(save(odd)).endswith("not taken from the input: presss, &environ, NEW_CARD.")
+    assert notes_of(save(ABINIT + "newfield2 1")).endswith("of ABINIT, and not taken from the input: newfield.")
+
+
+def test_a_sheet_may_have_a_truncated_coulomb_interaction(save):
+    sheet = with_kpoints("automatic\n3 3 1 0 0 0").replace("nr1 = 15, nr2 = 15, nr3 = 16", "assume_isolated = '2D'")
+    sheet = sheet.replace("ibrav = 2, celldm(1) = 10.3", "ibrav = 4, celldm(1) = 7.3, celldm(3) = 4")
+    assert "truncated Coulomb interaction, since" in notes_of(save(sheet.replace("0.25 0.25 0.25", "0 0.57735027 0")))
+
+
+def relaxing(cell, calculation="vc-relax", text=PW):
+    text = text.replace("outdir", f"calculation = '{calculation}', outdir")
+    return text.replace("ATOMIC_SPECIES", f"&cell {cell} /\nATOMIC_SPECIES")
+
+
+TETRAGONAL = PW.replace("ibrav = 2", "ibrav = 6, celldm(3) = 0.9").replace("0.25 0.25 0.25", "0.5 0.5 0.4")
+SLANTED = TETRAGONAL.replace("0.5 0.5 0.4", "0.45 0.5 0.4")
+CUBE = "acell 3*7 natom 2 ntypat 2 typat 1 2 znucl 13 15 xred 3*0 3*.5 ecut 4 ngkpt 2 2 2 "
+RELAXATIONS = [
+    (PW, (None, None)),
+    (relaxing("press = 80"), (8, None)),
+    (relaxing("press = 80", "relax"), (None, "cell")),
+    (relaxing("cell_dofree = 'volume', press = -10"), (-1, None)),
+    (relaxing("cell_dofree = 'shape'"), (None, "cell")),
+    (relaxing("cell_dofree = 'epitaxial_ab', press = 5"), (0.5, "plane")),
+    (relaxing("cell_dofree = 'z'", text=TETRAGONAL), (None, "plane")),
+    (relaxing("cell_dofree = 'xyz'", text=TETRAGONAL), (None, None)),
+    (relaxing("cell_dofree = 'ibrav'", text=TETRAGONAL), (None, None)),
+    (relaxing("cell_dofree = 'ibrav'", text=SLANTED), "cell_dofree = 'ibrav'"),
+    (relaxing("cell_dofree = 'z'", text=SLANTED), "cell_dofree = 'z'"),  # the third vector would tilt
+    (relaxing("cell_dofree = 'volume'", text=TETRAGONAL), "cell_dofree = 'volume'"),
+    (relaxing("cell_dofree = '2Dxy'", text=TETRAGONAL), "cell_dofree = '2Dxy'"),
+    (relaxing("cell_dofree = 'x'", text=TETRAGONAL), "cell_dofree = 'x'"),
+    (SLANTED.replace("Al 0 0 0", "Al 0 0 0 0 0 0"), (None, None)),  # only the origin is held
+    (TETRAGONAL.replace("Al 0 0 0", "Al 0 0 0 0 0 0").replace("0.5 0.4", "0.5 0.4 0 0 1"), (None, None)),
+    (SLANTED.replace("Al 0 0 0", "Al 0 0 0 0 0 0").replace("0.5 0.4", "0.5 0.4 0 0 1"), "holds atoms"),
+    (PW + "CONSTRAINTS\n1\n'distance' 1 2\n", "CONSTRAINTS"),
+    (CUBE + "ionmov 2", (None, "cell")),
+    (CUBE + 'geoopt "bfgs" strtarget 3*-1d-4 3*0', (None, "cell")),
+    (CUBE + "ndtset 2 ionmov 2 optcell2 1 strtarget 3*-1d-4 3*0", (2.9421, None)),
+    (CUBE + 'geoopt "bfgs" optcell 6 strtarget 0 0 -1d-4 3*0', (2.9421, "plane")),
+    (CUBE + "ionmov 2 optcell 2 strtarget 0 0 -1d-4 3*0", "strtarget"),
+    (CUBE + "ionmov 2 optcell 4", "optcell 4"),
+    (CUBE.replace("3*.5", ".5 .5 .4") + "ionmov 2 natfix 1 iatfix 1 natfixz 1 iatfixz 2", "iatfix"),
+]
+
+
+@pytest.mark.parametrize(("text", "expected"), RELAXATIONS, ids=range(len(RELAXATIONS)))
+def test_a_relaxation_is_taken_or_refused_by_name(save, text, expected):
+    def taken(**choices):
+        found = make_plan(save(text), Choices(from_input=True, fft_grid=(24, 24, 24), **choices)).choices
+        return found.pressure, found.fix
+
+    assert taken() == (None, None)
+    if isinstance(expected, str):
+        with pytest.raises(InputError, match=expected):
+            taken(relax=True)
+    else:
+        assert taken(relax=True) == pytest.approx(expected, abs=1e-4)
+
+
+def test_options_override_the_inputs_relaxation(save):
+    def taken(text, **choices):
+        found = make_plan(save(text), Choices(from_input=True, relax=True, **choices)).choices
+        return found.pressure, found.fix
+
+    assert taken(relaxing("press = 80"), pressure=0) == (0, None)
+    assert taken(relaxing("press = 80"), fix="cell") == (None, "cell")
+    assert taken(relaxing("", "relax"), pressure=3) == (3, None)
+    assert taken(relaxing("cell_dofree = 'x'"), fix="plane") == (None, "plane")
+
+
+# What pw.x 7.5 prints for this crystal, of symmetry R3m in an fcc lattice: each weight in the whole zone, and how many
+# points have it. The crystal's own point group would give 8 points for the first.
+@pytest.mark.parametrize(
+    ("card", "switch", "weights"),
+    [
+        ("automatic\n2 2 2 1 1 1", "noinv = .true.", {1 / 32: 32}),
+        ("automatic\n3 3 2 1 0 0", "nosym_evc = .true.", {1 / 216: 96, 2 / 216: 36, 3 / 216: 12, 4 / 216: 3}),
+        ("automatic\n2 2 2 1 1 1", "nosym = .true.", {1 / 8: 8}),
+        ("tpiba\n1\n.25 .25 .25 1", "nosym = .false.", {1 / 8: 8}),
+    ],
+)
+def test_a_mesh_means_the_points_of_pw_x(save, card, switch, weights):
+    text = with_kpoints(card).replace("0.25 0.25 0.25", "-0.26 0.26 0.26").replace("ecutwfc", f"{switch}, ecutwfc")
+    plan = make_plan(save(text), Choices(from_input=True))
+    found = Model(plan.structure.computed, plan.pseudos, plan.settings).whole_mesh().weights
+    assert np.sort(found) == pytest.approx(np.repeat(list(weights), list(weights.values())))
+    assert ["pw.x completes it" in note for note in plan.notes] == [True] * ("nosym = .true." not in switch)
 
 
 def test_spin_orbit_coupling_is_reported(read_file):

@@ -88,6 +88,8 @@ def _mesh_as_used(found: ProgramSettings, choices: Choices, crystal: Crystal, no
             "The input's k-mesh is completed under symmetry that its program does not see, in these axes or in this "
             "supercell, so it has more points here."
         )
+    elif len(mesh["kshifts"]) != len(choices.kshifts or ()):
+        notes.append("The k-mesh has more shifts than in the input: pw.x completes it under the lattice's point group.")
     return mesh
 
 

@@ -1,8 +1,6 @@
 """Other programs' ways of giving k-points, as a mesh with its shifts. Points are reduced."""
 
-from collections import Counter
 from itertools import product
-from math import gcd
 from typing import Any
 
 import numpy as np
@@ -65,10 +63,10 @@ def completed_mesh(kmesh: Any, kshifts: Any, rotations: Array | None, crystal: C
     if rotations is not None:
         common = np.gcd.reduce(np.concatenate([rotations, own]) * counts, axis=(0, 2))
         theirs = _images(counts, shifts, rotations, common)
-        if theirs != _images(counts, shifts, own, common):
-            counts, shifts = common, np.array(sorted(theirs.elements()))
+        if not _same(theirs, _images(counts, shifts, own, common)):
+            counts, shifts = common, theirs
             common = np.gcd.reduce(own * counts, axis=(0, 2))
-            is_exact = _images(counts, shifts, own, common) == _images(counts, shifts, NO_ROTATION, common)
+            is_exact = _same(*(_images(counts, shifts, group, common) for group in (own, NO_ROTATION)))
     mesh, group = Mesh.regular(crystal, crystal.reciprocal, tuple(counts), shifts), SpaceGroup.of(crystal)
     if (ours := with_hidden_symmetry(mesh, group)) is not mesh:
         maps = np.concatenate([group.rotations, -group.rotations])
@@ -76,17 +74,19 @@ def completed_mesh(kmesh: Any, kshifts: Any, rotations: Array | None, crystal: C
     return _as_choices(counts, shifts), is_exact
 
 
-def _images(counts: Array, shifts: Array, rotations: Array, common: Array) -> Counter[tuple[float, ...]]:
+def _images(counts: Array, shifts: Array, rotations: Array, common: Array) -> Array:
     """The turned and reversed meshes as shifts of the mesh `common`, which each holds. A shift repeats for weight."""
-    if (cosets := counts.prod() // common.prod()) * len(shifts) > MOST_COMPLETED_SHIFTS:
+    if (copies := counts // common).prod() * len(shifts) > MOST_COMPLETED_SHIFTS:
         raise InputError("its k-mesh has so little of the lattice's symmetry that it cannot be completed")
-    steps = np.array(list(np.ndindex(*np.minimum(counts, cosets))))
-    found: Counter[tuple[float, ...]] = Counter()
-    for rotation, shift in product([*rotations, *-rotations], shifts):
-        images = (steps + shift) / counts @ rotation * common
-        found.update(set(map(tuple, (images.round(10) % 1).round(10).tolist())))
-    divisor = gcd(*found.values())
-    return Counter({shift: count // divisor for shift, count in found.items()})
+    steps = np.array(list(np.ndindex(*np.gcd(counts, copies * np.lcm.reduce(copies)))))  # the others repeat them
+    images = ((steps + shifts[:, None]) / counts).reshape(-1, 3) @ np.concatenate([rotations, -rotations]) * common
+    keys = np.floor(images.reshape(-1, 3) * 1e6 + 0.37) % 1e6  # no simple fraction sits on an edge
+    unique, first, weights = np.unique(keys, axis=0, return_index=True, return_counts=True)
+    return np.repeat(images.reshape(-1, 3)[first].round(13) % 1 * (unique > 0), weights // np.gcd.reduce(weights), 0)
+
+
+def _same(shifts: Array, others: Array) -> bool:
+    return shifts.shape == others.shape and np.allclose(shifts, others)
 
 
 def _denominator(values: Array) -> int:
