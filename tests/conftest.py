@@ -1,5 +1,6 @@
 """Fixtures for every layer. Each pytest process has its own temporary AiiDA folder, and never sees the user's."""
 
+import asyncio
 import atexit
 import gc
 import os
@@ -92,6 +93,15 @@ def silicon_run(code, silicon, tiny):
     node = run_in_foreground(DispersionWorkChain.get_builder_from_protocol(code, silicon, **tiny))
     raise_if_failed(node)
     return node
+
+
+@pytest.fixture
+def runner(profile):
+    """One that waits for no broker."""
+    from aiida.manage import get_manager
+
+    with get_manager().create_runner(communicator=None, loop=asyncio.new_event_loop()) as runner:
+        yield runner
 
 
 @pytest.fixture(scope="session")

@@ -5,15 +5,13 @@ import gc
 import os
 import sys
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
-from typing import Any
 
 import click
 
 from .. import __version__
 from ..engine.errors import InputError, LongwaveError
+from ..launch.shortages import naming_shortages
 
 COMMANDS = {
     "run": "Compute all tensors of one crystal.",
@@ -42,44 +40,33 @@ class LazyGroup(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl(list(COMMANDS.items()))
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> None:
+        from ..engine.runtime.process import own_process
         from .output import progress
 
         # The engine has its own threads, and starting OpenBLAS's pool costs time. It must be set before numpy loads.
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+        own_process()
         gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
         atexit.register(gc.freeze)  # and once more at the exit
         warnings.filterwarnings("ignore", message="Creating AiiDA configuration folder")
         warnings.filterwarnings("ignore", module="asyncssh")  # of its own deprecated imports
         try:
-            with _tidying_up():
-                return super().invoke(ctx)
+            with naming_shortages():
+                try:
+                    super().invoke(ctx)
+                finally:
+                    progress.end(succeeded=False)
+                if (manage := sys.modules.get("aiida.manage")) and manage.get_manager().profile_storage_loaded:
+                    from ..launch.stopping import settle_abandoned_runs
+
+                    settle_abandoned_runs(progress)
         except LongwaveError as error:
             progress(f"Error [{error.kind}]: {error}")
             ctx.exit(2 if isinstance(error, InputError) else 1)
         except KeyboardInterrupt:
             progress("Interrupted.")
             ctx.exit(130)
-
-
-@contextmanager
-def _tidying_up() -> Iterator[None]:
-    """Ends the bars. A command that opened a profile also ends the processes that a killed command left in it."""
-    from .output import progress
-
-    try:
-        yield
-    finally:
-        progress.end(succeeded=False)
-        manage = sys.modules.get("aiida.manage")
-        if (
-            manage
-            and manage.get_manager().profile_storage_loaded
-            and not isinstance(sys.exception(), KeyboardInterrupt)
-        ):
-            from ..launch.abandoned import settle_abandoned_runs
-
-            settle_abandoned_runs(progress)
 
 
 @click.group(cls=LazyGroup, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})

@@ -38,7 +38,7 @@ def command(
     does only what the group lacks; without STRUCTURE it goes on with what the group has queued. Here --threads is for
     each job, wavefunctions are cleaned by default, and --json, which writes all results, implies --wait.
     """
-    from ..reports.tables.terminal import print_table
+    from ..reports.tables.text import print_table
     from ..screening.screen import screen
 
     wait = wait or json_path is not None

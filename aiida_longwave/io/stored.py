@@ -1,4 +1,4 @@
-"""Inputs that come from the database, or go into it."""
+"""Opening a profile, and the inputs that come from its database or go into it."""
 
 import hashlib
 import io
@@ -8,19 +8,56 @@ from dataclasses import replace
 from typing import Any
 
 from aiida import orm
-from aiida.common.exceptions import MultipleObjectsError, NotExistent
+from aiida.common.exceptions import AiidaException, MultipleObjectsError, NotExistent
+from aiida.manage import Profile, get_config, get_manager
 from aiida_pseudo.data.pseudo import PseudoPotentialData
+from sqlalchemy import event
 
 from ..convergence.protocols import load_protocol
 from ..engine.errors import InputError, PseudopotentialError
 from ..engine.system.crystal import Crystal
 from .choices import Choices
-from .profiles import load_existing_profile
 from .pseudos.choice import PseudoFile
-from .structures.kinds import pseudos_by_element
-from .structures.nodes import to_crystal
+from .structures.nodes import pseudos_by_element, to_crystal
 
 SHORTEST_UUID = 8
+PATIENCE_SECONDS = 600
+
+
+def load_existing_profile(name: str | None, if_none: str = "there is no AiiDA profile") -> Profile:
+    manager = get_manager()
+    try:
+        if name is not None or manager.get_profile() is None:
+            config = get_config(create=True)
+            if name is None and not config.profiles:
+                raise InputError(if_none)
+            if (name or config.default_profile_name) not in config.profile_names:
+                wanted = "default AiiDA profile" if name is None else f"AiiDA profile {name!r}"
+                raise InputError(f"there is no {wanted}; the profiles are: {', '.join(config.profile_names) or 'none'}")
+        profile = manager.load_profile(name)
+        manager.get_profile_storage()
+    except AiidaException as error:
+        raise InputError(f"the AiiDA profile cannot be loaded: {error}") from None
+    wait_for_locks()
+    return profile
+
+
+def wait_for_locks() -> None:
+    """From now on this interpreter waits for a locked SQLite database, where it would fail after 5 s.
+
+    AiiDA has no setting for that time. SQLite's write-ahead log would avoid the wait, but `verdi storage backup` does
+    not copy it, and it is unsafe on the network file systems of clusters.
+    """
+    storage: Any = get_manager().get_profile_storage()
+    session = storage.get_session()
+    engine = session.get_bind()
+    if engine.dialect.name == "sqlite" and not event.contains(engine, "checkout", _be_patient):
+        event.listen(engine, "checkout", _be_patient)
+        _be_patient(session.connection().connection.driver_connection)
+
+
+def _be_patient(connection: Any, *_: Any) -> None:
+    connection.execute(f"PRAGMA busy_timeout = {round(1000 * PATIENCE_SECONDS)}")
 
 
 def find_node(identifier: int | str, profile: str | None = None) -> orm.Node:

@@ -2,20 +2,19 @@
 
 import re
 import shlex
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 
+import plumpy
 from aiida import orm
 from aiida.plugins.entry_point import get_entry_point_names
 
-from ..calculations.scheduling import PARALLEL_ENV, SLOT_SCHEDULERS
+from ..calculations.ports import PARALLEL_ENV, SLOT_SCHEDULERS
 from ..engine.errors import InputError, LongwaveError
 from ..reports.tables.text import printable
-from .event_loop import event_loop
-from .profile import EXECUTABLE, load_or_create_profile
+from .profile import EXECUTABLE, load_or_create_profile, on_own_loop
 
 RANKS = "{tot_num_mpiprocs}"
 POLL_SECONDS = 10.0
@@ -59,14 +58,8 @@ class Machine:
             raise InputError(f"--workdir may hold {{username}}, and --mpirun {RANKS}; cannot use {error}") from None
 
     def computer(self, label: str) -> orm.Computer:
-        computer = orm.Computer(
-            label=label,
-            hostname=self.host or "localhost",
-            description="Set up by aiida-longwave",
-            transport_type="core.local" if self.host is None else "core.ssh_async",
-            scheduler_type=f"core.{self.scheduler}",
-            workdir=self.workdir,
-        )
+        kinds = "core.local" if self.host is None else "core.ssh_async", f"core.{self.scheduler}"
+        computer = orm.Computer(label, self.host or "localhost", "Set up by aiida-longwave", *kinds, self.workdir)
         computer.set_mpirun_command(shlex.split(self.mpirun))
         computer.set_default_mpiprocs_per_machine(self.ranks)
         computer.set_minimum_job_poll_interval(POLL_SECONDS)
@@ -99,11 +92,7 @@ def register_code(
         machine.check()
     load_or_create_profile(profile)
     computer, is_new = _computer(computer_label, machine)
-    wanted: dict[str, Any] = {
-        "filepath_executable": executable,
-        "prepend_text": "\n".join(prepend),
-        "with_mpi": mpi or None,
-    }
+    wanted: Any = {"filepath_executable": executable, "prepend_text": "\n".join(prepend), "with_mpi": mpi or None}
     try:
         if not computer.is_configured:
             raise InputError(f"the computer {computer.label} is not configured; see `verdi computer configure`")
@@ -117,9 +106,7 @@ def register_code(
         if is_new:
             orm.Computer.collection.delete(computer.pk)
         raise
-    return (
-        code or orm.InstalledCode(computer, label=label, description="The engine of aiida-longwave", **wanted).store()
-    )
+    return code or orm.InstalledCode(computer, label=label, description="aiida-longwave's engine", **wanted).store()
 
 
 def _computer(label: str, machine: Machine | None) -> tuple[Any, bool]:
@@ -145,10 +132,14 @@ def _computer(label: str, machine: Machine | None) -> tuple[Any, bool]:
 
 def _try_engine(computer: orm.Computer, executable: str, prepend: Sequence[str]) -> None:
     command = "\n".join([computer.get_prepend_text(), *prepend, f"{shlex.quote(executable)} --help"])
-    warnings.filterwarnings("ignore", module="asyncssh")  # of its own deprecated imports
+    transport = computer.get_transport()
+
+    def run() -> Any:
+        with transport:
+            return transport.exec_command_wait(command)
+
     try:
-        with event_loop(), computer.get_transport() as transport:
-            status, output, errors = transport.exec_command_wait(command)
+        status, output, errors = on_own_loop(lambda: plumpy.run_with_portal(run))
     except Exception as error:  # each transport fails in its own way
         raise LongwaveError(f"cannot reach {computer.hostname}: {error}; `ssh` must need no password") from None
     if status or EXECUTABLE not in output:

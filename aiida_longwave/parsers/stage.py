@@ -10,9 +10,10 @@ from aiida import orm
 from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
-from ..calculations.exit_codes import STATUS_OF_KIND, UnreadableOutput
-from ..calculations.nodes import NODE_FORMAT_VERSION, headline_values, to_arrays
+from ..calculations.nodes import NODE_FORMAT_VERSION, to_arrays
+from ..calculations.ports import STATUS_OF_KIND, UnreadableOutput
 from ..engine.execution.job import FORMAT_VERSION, RESULT_FILE, TENSORS_FILE
+from ..properties.units import HARTREE_IN_EV
 
 
 class StageParser(Parser):
@@ -24,10 +25,7 @@ class StageParser(Parser):
             result = json.loads(self.retrieved.get_object_content(RESULT_FILE, "rb"), parse_constant=lambda _: None)
             if result["format_version"] > FORMAT_VERSION:
                 raise ValueError("a later version of the engine wrote it")
-            diagnostics = result["diagnostics"] | {
-                "versions": result["versions"],
-                "format_version": NODE_FORMAT_VERSION,
-            }
+            diagnostics = dict(result["diagnostics"], versions=result["versions"], format_version=NODE_FORMAT_VERSION)
             failure = result["error"] and self.failure(result["error"]["kind"], result["error"]["message"])
         except (ValueError, KeyError, TypeError) as problem:
             return self.failure("UNREADABLE_OUTPUT", f"{RESULT_FILE} cannot be read: {problem}")
@@ -37,7 +35,11 @@ class StageParser(Parser):
                 tensors = _read_tensors(Path(kwargs["retrieved_temporary_folder"]) / TENSORS_FILE)
             except UnreadableOutput as problem:
                 failure = self.failure(problem.kind, str(problem))
-        self.out("diagnostics", orm.Dict(diagnostics | headline_values(diagnostics, tensors)))
+        if diagnostics.get("gap") is not None:  # for `verdi calcjob res`
+            diagnostics |= {"gap_units": "Ha", "gap_ev": diagnostics["gap"] * HARTREE_IN_EV}
+        if "total_energy" in tensors:
+            diagnostics |= {"total_energy": float(tensors["total_energy"]), "total_energy_units": "Ha"}
+        self.out("diagnostics", orm.Dict(diagnostics))
         if failure:
             return failure
         self.out("tensors", to_arrays(tensors))

@@ -1,17 +1,17 @@
 """How much of a computer one crystal gets. Crystals run side by side while their shares add up to at most 1."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
-from ..calculations.scheduling import ranks_of
+from ..calculations.ports import ranks_of
 from ..engine.errors import TooLarge
 from ..engine.execution.memory import MemoryEstimate, available_memory, estimate_memory
 from ..engine.runtime.runtime import usable_cores
 from ..engine.settings import Settings
 from ..io.choices import Choices
 from ..io.plan import Plan
-from ..launch.jobs import runs_here
+from ..launch.profile import runs_here
 from ..workflows.base import job_options
 
 USABLE_MEMORY = 0.8  # of what is free; the daemon needs some too
@@ -41,21 +41,21 @@ class Budget:
         memory = memory or int(USABLE_MEMORY * available_memory())
         return cls("local", places, threads, ranks, memory, None if choices.threads else cores)
 
-    def allot(self, job: Plan, heaviest: Settings) -> tuple[float, dict[str, Any]]:
+    def allot(self, plan: Plan, heaviest: Settings) -> tuple[float, dict[str, Any]]:
         """The share, and the options that hold the engine to it. A convergence study may reach `heaviest`.
 
         A crystal that needs the memory of several places gets their cores too, which would otherwise stay idle.
         """
         if self.memory is None:
             return 1 / self.places, {}
-        if (least := self.needs(job, job.settings).least) > self.memory:
+        if (least := self.needs(plan, plan.settings).least) > self.memory:
             raise TooLarge(
                 f"this crystal needs about {least / 1e9:.3g} GB of memory even with its wavefunctions on disk, "
                 f"and the screen may use {self.memory / 1e9:.3g} GB"
             )
-        fewest = self.places_for(max(least, self.needs(job, heaviest).least), self.memory)
+        fewest = self.places_for(max(least, self.needs(plan, heaviest).least), self.memory)
         places = fewest
-        while (wanted := self.needs(job, job.settings, places).in_memory) <= self.memory:
+        while (wanted := self.needs(plan, plan.settings, places).in_memory) <= self.memory:
             if (enough := self.places_for(wanted, self.memory)) <= places:
                 break
             places = enough
@@ -71,11 +71,8 @@ class Budget:
     def threads_of(self, places: int) -> int:
         return max(self.threads or 1, (self.cores or 0) * places // (self.places * self.ranks))
 
-    def needs(self, job: Plan, settings: Settings, places: int = 1) -> MemoryEstimate:
+    def needs(self, plan: Plan, settings: Settings, places: int = 1) -> MemoryEstimate:
         """Of all ranks together."""
-        crystal, threads = job.structure.computed, self.threads_of(places)
-        least, in_memory = estimate_memory(crystal, job.pseudos, settings, job.stages, threads)
+        crystal, threads = plan.structure.computed, self.threads_of(places)
+        least, in_memory = estimate_memory(crystal, plan.pseudos, settings, plan.stages, threads)
         return MemoryEstimate(self.ranks * least, (self.ranks - 1) * least + in_memory)
-
-    def applied_to(self, choices: Choices) -> Choices:
-        return replace(choices, threads=self.threads)

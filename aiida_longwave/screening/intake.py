@@ -1,29 +1,38 @@
-"""Giving each crystal that a group still lacks a ticket, or a record of why it was refused."""
+"""Giving each crystal that a group still lacks a ticket, or a record of why it was refused. One is read at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+import hashlib
+import json
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, fields, replace
+from pathlib import Path
+from typing import Any
+from urllib.parse import unquote_to_bytes
 
 from aiida import orm
 from aiida.plugins import WorkflowFactory
 
 from ..convergence.protocols import load_protocol
-from ..convergence.scan import Ladders
+from ..convergence.scan import CUTOFF_RANGE
 from ..engine.errors import InputError, LongwaveError
 from ..engine.pseudo.elements import SYMBOLS
-from ..engine.settings import Settings
+from ..engine.settings import LARGEST_ECUT, Settings
 from ..engine.system.crystal import Crystal
 from ..io.choices import Choices
-from ..io.plan import Plan, make_plan, stages_for
+from ..io.plan import Plan, make_plan, names_a_node, stages_for
 from ..io.pseudos.choice import choose_pseudos
 from ..io.result_file import formula
-from ..io.structures.kinds import kind_masses
+from ..io.structures.nodes import kind_masses
+from ..launch.profile import free_label
 from ..properties.masses import atomic_masses
 from ..reports.tables.text import printable
 from .budget import Budget
-from .members import FAILED, QUEUED, REFUSED, Member, add_refusal, add_ticket, members_of, queue_again
-from .naming import Names, digest, origin_of, rounded_cell, takes_place_of, telling_settings
-from .sources import Source
+from .members import FAILED, QUEUED, REFUSED, REPLACED, Member, add_ticket, members_of, sole_access
+
+GENERIC_NAMES = ("POSCAR", "CONTCAR")
+# Any other setting enters a crystal's key only where it is not at its default, so that stored keys stay valid.
+ALWAYS_IN_KEY = "xc ecut kmesh kshifts fft_grid symmetry scf_tolerance response_tolerance max_iterations mixing"
 
 
 @dataclass(frozen=True)
@@ -42,71 +51,80 @@ class Request:
         stages_for(choices.properties)
         atomic_masses((), choices.masses)
         _, xc = choose_pseudos([key for key in choices.pseudos if key in SYMBOLS], choices)  # others name kinds
-        given = {
-            name: x for name in ("ecut", "kmesh", "kshifts", "fft_grid") if (x := getattr(choices, name)) is not None
-        }
+        given = {key: x for key in ("ecut", "kmesh", "kshifts", "fft_grid") if (x := getattr(choices, key)) is not None}
         Settings.from_dict({"xc": xc, "ecut": 1, "kmesh": (1, 1, 1)} | given | dict(choices.settings))
         for name in ("tolerance", "concurrent", "memory"):
             if (value := getattr(self, name)) is not None and not 0 < value < float("inf"):
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
 
 
-class Candidate(NamedTuple):
-    key: str  # the same whenever the same numbers are asked for
-    origin: str
-    name: str
-    outcome: Plan | LongwaveError
+def list_structures(given: Iterable[Any]) -> Iterator[Any]:
+    """Files become Paths. A folder stands for all files below it, hidden ones apart."""
+    for each in given:
+        if not isinstance(each, str | os.PathLike) or names_a_node(each):
+            yield each
+        elif not (each and os.path.isdir(each)):  # noqa: PTH112 (Path.is_dir raises on a name that is too long)
+            yield Path(each)
+        else:
+            shown = (x for x in Path(each).rglob("*") if not any(p.startswith(".") for p in x.relative_to(each).parts))
+            if not (files := sorted(path for path in shown if path.is_file() or not path.exists())):
+                raise InputError(f"{each}: the folder holds no files")
+            yield from files
 
 
 class Intake:
-    """Use it under `sole_access`."""
+    """Use it under `sole_intake`."""
 
-    def __init__(self, group: orm.Group, request: Request, code: Any, progress: Callable[[str], None]) -> None:
-        self.group, self.request, self.code, self.progress = group, request, code, progress
-        self.members = {member.record["key"]: member for member in members_of(group)}
+    def __init__(self, group: orm.Group, request: Request, code: Any, structures: list[Any]) -> None:
+        self.group, self.request, self.code, self.structures = group, request, code, structures
+        self.members = {member.record["key"]: member for member in members_of(group)}  # those not yet met again
+        self.names = {member.record.get("origin", member.pk): member.name for member in self.members.values()}
+        self.uses = Counter(path.name for path in {each.absolute() for each in structures if isinstance(each, Path)})
         self.workflow = "longwave.dispersion" if request.tolerance is None else "longwave.convergence"
-        choices = request.choices
-        self.how = digest(
-            code.uuid,
-            choices.threads,
-            choices.options,
-            choices.clean,
-            choices.cache,
-            request.concurrent,
-            request.memory,
-        )
-        self.names = Names(self.members.values())
+        choices, limits = request.choices, (request.concurrent, request.memory)
+        self.budget = Budget.of(code, choices, len(structures), *limits)
+        self.how = _digest(code.uuid, choices.threads, choices.options, choices.clean, choices.cache, *limits)
 
-    def take(self, sources: Sequence[Source], retry_failed: bool) -> None:
-        budget = Budget.of(self.code, self.request.choices, len(sources), self.request.concurrent, self.request.memory)
-        candidates = {each.key: each for each in (self.prepare(source, budget) for source in sources)}
-        failures = [m for key, m in self.members.items() if key not in candidates and m.status in (FAILED, REFUSED)]
-        for key, candidate in candidates.items():
-            member = self.members.get(key)
-            if member is None or self.is_due(member, candidate.outcome, retry_failed):
-                mended = [old for old in failures if takes_place_of(old, candidate.name, candidate.origin)]
-                failures = [old for old in failures if old not in mended]
-                self.record(candidate, budget, [old.pk for old in (member, *mended) if old])
+    def take(self, retry_failed: bool, progress: Callable[[str], None]) -> Iterator[bool]:
+        """After each structure, yields whether it was queued."""
+        met = set()
+        for structure in self.structures:
+            origin = _origin(structure)
+            key, name, outcome = self.read(structure, origin)
+            member = self.members.pop(key, None)
+            due = key not in met and (member is None or self.is_due(member, outcome, retry_failed))
+            met.add(key)
+            if due:
+                mended = [old for old in self.members.values() if _is_mended(old, name, origin)]
+                replacing = [self.members.pop(old.record["key"]).pk for old in mended] + ([member.pk] if member else [])
+                due = self.enter(name, {"key": key, "origin": origin}, outcome, replacing, progress)
+            yield due
 
-    def prepare(self, source: Source, budget: Budget) -> Candidate:
-        origin = origin_of(source)
+    def read(self, structure: Any, origin: str) -> tuple[str, str, Plan | LongwaveError]:
+        """The key, which is the same whenever the same numbers are asked for, the name in the table, and the plan."""
+        file = name = printable(structure.name) if isinstance(structure, Path) else ""
+        if file and (self.uses[structure.name] > 1 or file in GENERIC_NAMES):
+            name = f"{printable(structure.absolute().parent.name)}/{file}"
         try:
-            job = make_plan(source.structure, budget.applied_to(self.request.choices))
-            masses = job.choices.masses if job.node is None else kind_masses(job.node, job.choices.masses)
+            plan = make_plan(structure, replace(self.request.choices, threads=self.budget.threads))
+            choices, crystal, settings = plan.choices, plan.crystal, plan.settings
+            masses = choices.masses if plan.node is None else kind_masses(plan.node, choices.masses)
         except LongwaveError as error:
-            name = source.name or self.names.of(origin, _title(source.structure))
-            if source.name:  # the folder may move
-                error = type(error)(str(error).replace(str(source.structure), name))
-            return Candidate(digest(name, error.kind, printable(str(error))), origin, name, error)
-        choices, crystal = job.choices, job.crystal
-        pseudos = {symbol: pseudo.digest for symbol, pseudo in job.pseudos.items()}
+            error = type(error)(str(error).replace(str(structure), name)) if name else error  # the folder may move
+            name = name or self.numbered(origin, _title(structure))
+            return _digest(name, error.kind, printable(str(error))), name, error
+        pseudos = {symbol: pseudo.digest for symbol, pseudo in plan.pseudos.items()}
         masses = {symbol: mass for symbol, mass in masses.items() if symbol in pseudos}
         asked = [sorted(choices.properties or ()), masses, choices.relax, self.request.tolerance]
-        key = digest(
-            source.identity, rounded_cell(crystal), crystal.symbols, pseudos, telling_settings(job.settings), asked
-        )
-        name = source.name or self.names.of(origin, printable(job.name) or formula(crystal.symbols))
-        return Candidate(key, origin, name, job)
+        asked += [choices.pressure, choices.fix] if choices.pressure or choices.fix else []
+        unset = {f.name for f in fields(settings) if getattr(settings, f.name) == f.default} - {*ALWAYS_IN_KEY.split()}
+        telling = {setting: value for setting, value in settings.to_dict().items() if setting not in unset}
+        key = _digest(file, _rounded(crystal), crystal.symbols, pseudos, telling, asked)
+        return key, name or self.numbered(origin, printable(plan.name) or formula(crystal.symbols)), plan
+
+    def numbered(self, origin: str, wanted: str) -> str:
+        """Crystals that have no file are called Si, Si-2 and so on. One that the group knows keeps its name."""
+        return self.names.setdefault(origin, free_label(wanted[:240], set(self.names.values())))
 
     def is_due(self, member: Member, outcome: Plan | LongwaveError, retry_failed: bool) -> bool:
         if member.status == QUEUED:
@@ -115,49 +133,71 @@ class Intake:
             return isinstance(outcome, Plan)  # it may fit now
         return member.status == FAILED and retry_failed
 
-    def record(self, candidate: Candidate, budget: Budget, replacing: list[int]) -> None:
-        name, outcome, identity = candidate.name, candidate.outcome, {"key": candidate.key, "origin": candidate.origin}
+    def enter(self, name: str, record: dict[str, Any], outcome: Any, replacing: list[int], progress: Any) -> bool:
+        content: dict[str, Any] = {}
         try:
             if isinstance(outcome, LongwaveError):
                 raise outcome
-            share, inputs = self.inputs_for(replace(outcome, name=name), budget)
+            content["formula"] = formula(outcome.structure.computed.symbols)
+            share, content["inputs"] = self.inputs_for(replace(outcome, name=name))
+            record |= {"how": self.how, "workflow": self.workflow, "machine": self.budget.machine}
+            record |= {"share": share, "accidents": 0}
+            notes = [note for note in outcome.notes if "is not used" not in note]  # no crystal has every element
         except LongwaveError as error:
-            self.progress(f"{name}: refused [{error.kind}] {printable(str(error))}")
-            add_refusal(self.group, name, identity, error.kind, str(error), replacing)
-            return
-        record = identity | {"how": self.how, "workflow": self.workflow, "machine": budget.machine, "share": share}
-        add_ticket(self.group, name, record | {"accidents": 0}, inputs, replacing)
-        for note in outcome.notes:
-            if "is not used" not in note:  # no crystal of a screen has every element
-                self.progress(f"{name}: {note}")
+            content |= {"error": error.kind, "reason": printable(str(error))}
+            notes = [f"refused [{error.kind}] {content['reason']}"]
+        if not replacing:
+            add_ticket(self.group, name, record, [], **content)
+        else:
+            with sole_access(self.group):  # the dispatcher may have started the old ticket meanwhile
+                if not any(orm.load_node(pk).base.extras.get(REPLACED, False) for pk in replacing):
+                    add_ticket(self.group, name, record, replacing, **content)
+        for note in notes:
+            progress(f"{name}: {note}")
+        return "inputs" in content
 
-    def inputs_for(self, job: Plan, budget: Budget) -> tuple[float, dict[str, Any]]:
+    def inputs_for(self, plan: Plan) -> tuple[float, dict[str, Any]]:
         workchain: Any = WorkflowFactory(self.workflow)
-        builder, heaviest = workchain.get_builder_from_plan(self.code, job), job.settings
+        builder, heaviest = workchain.get_builder_from_plan(self.code, plan), plan.settings
         if self.request.tolerance is not None:
             builder.tolerance, builder.max_concurrent = orm.Float(self.request.tolerance), orm.Int(1)
-            heaviest = replace(heaviest, ecut=Ladders.of(builder.scan.get_dict(), job.settings).cutoffs[-1])
-        share, options = budget.allot(job, heaviest)
+            heaviest = replace(heaviest, ecut=min(CUTOFF_RANGE * plan.settings.ecut, LARGEST_ECUT))
+        share, options = self.budget.allot(plan, heaviest)
         asked = builder.options.get_dict()
         builder.options = orm.Dict(asked | options | {name: asked[name] for name in asked.keys() & {"memory_bytes"}})
-        return share, {port: value for port, value in builder.items() if port != "metadata" and not _is_empty(value)}
+        given = {port: x for port, x in builder.items() if isinstance(x, orm.Node) or (isinstance(x, Mapping) and x)}
+        return share, {port: value for port, value in given.items() if port != "metadata"}
 
 
-def retry_stored(group: orm.Group) -> None:
-    """Queue every failed workflow of the group again, with the inputs that it had."""
-    for member in members_of(group):
-        if member.status == FAILED:
-            queue_again(group, orm.load_node(member.pk))
+def _digest(*parts: Any) -> str:
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=str).encode()).hexdigest()[:32]
 
 
-def _is_empty(value: Any) -> bool:
-    return value is None or (isinstance(value, Mapping) and not value)
+def _rounded(crystal: Crystal) -> list[Any]:
+    return [(array.round(9) + 0.0).tolist() for array in (crystal.lattice, crystal.reduced_positions)]
+
+
+def _origin(structure: Any) -> str:
+    """A file's path as a URI; for anything else, a digest of its atoms or of what names it."""
+    if isinstance(structure, Path):
+        return structure.absolute().as_uri()
+    if isinstance(structure, Crystal):
+        return _digest(_rounded(structure), structure.symbols)
+    if hasattr(structure, "get_chemical_symbols"):
+        return _digest(structure.cell.array.tolist(), structure.positions.tolist(), structure.get_chemical_symbols())
+    return _digest(structure.base.attributes.all if isinstance(structure, orm.StructureData) else structure)
+
+
+def _is_mended(old: Member, name: str, origin: str) -> bool:
+    """Whether the user has mended this failure's file or options, and not listed another crystal of the same name."""
+    earlier = old.record.get("origin", "file://")
+    same_name = old.name == name and earlier.startswith("file:") and origin.startswith("file:")
+    has_moved = same_name and not os.path.lexists(unquote_to_bytes(earlier.removeprefix("file://")))
+    return old.status in (FAILED, REFUSED) and (earlier == origin or has_moved)
 
 
 def _title(structure: Any) -> str:
-    """Of what could not be made a job."""
-    if hasattr(structure, "get_chemical_symbols"):
-        return formula(structure.get_chemical_symbols()) or "Atoms"
-    if isinstance(structure, Crystal):
-        return formula(structure.symbols)
+    """Of what could not be planned."""
+    if hasattr(structure, "symbols"):
+        return formula(list(structure.symbols)) or "Atoms"
     return printable(str(getattr(structure, "uuid", structure)))

@@ -1,23 +1,17 @@
 """The members of a screen's group, and how one takes the place of another."""
 
-import fcntl
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 from aiida import orm
-from aiida.manage import get_manager
-from aiida.manage.configuration import AiiDAConfigDir
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..reports.tables.conditions import STATUSES
-from ..reports.tables.text import printable
-from .database import atomically
+from ..launch.profile import file_lock
+from ..reports.tables.columns import STATUSES
 
 # Extras of a member.
-RECORD = (
-    "longwave_screen"  # key and origin; unless the input was refused, also how, workflow, machine, share, accidents
-)
+RECORD = "longwave_screen"  # key and origin; unless it was refused, also how, workflow, machine, share, accidents
 ACTIVE = "longwave_active"  # the UUID of its group, while a workflow holds its share of the machine
 REPLACED = "longwave_replaced"  # true once another node stands for the crystal
 
@@ -60,25 +54,18 @@ def status_of(state: str | None, exit_status: int | None, refusal: str | None = 
 
 
 def add_ticket(
-    group: orm.Group, name: str, record: Mapping[str, Any], inputs: Mapping[str, Any], replacing: Iterable[int]
+    group: orm.Group, name: str, record: Mapping[str, Any], replacing: Iterable[int], **content: Any
 ) -> None:
-    """`inputs` are those of the workflow: nodes, and namespaces of nodes."""
+    """`content` is the workflow's `inputs`, or the `error` and `reason` of a refusal; and the `formula`."""
     with atomically(group):
-        enrol(_stored_dict(name, {"inputs": _uuids(inputs)}), group, record, replacing)
-
-
-def add_refusal(
-    group: orm.Group, name: str, record: Mapping[str, Any], kind: str, reason: str, replacing: Iterable[int]
-) -> None:
-    identity = {field: record[field] for field in ("key", "origin") if field in record}
-    with atomically(group):
-        enrol(_stored_dict(name, {"error": kind, "reason": printable(reason)}), group, identity, replacing)
+        ticket = orm.Dict(_uuids(content) | {"format_version": NODE_FORMAT_VERSION}, label=name[:LONGEST_LABEL])
+        enrol(ticket.store(), group, record, replacing)
 
 
 def queue_again(group: orm.Group, workflow: Any, accidents: int = 0) -> None:
     record = workflow.base.extras.get(RECORD) | {"accidents": accidents}
     inputs = workflow.base.links.get_incoming(orm.Data).nested()
-    add_ticket(group, workflow.label, record, inputs, replacing=[workflow.pk])
+    add_ticket(group, workflow.label, record, [workflow.pk], inputs=inputs)
 
 
 def enrol(node: orm.Node, group: orm.Group, record: Mapping[str, Any], replacing: Iterable[int]) -> None:
@@ -98,21 +85,24 @@ def inputs_of(ticket: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def sole_access(wait: bool) -> Iterator[bool]:
-    """Whether this process alone may now change the profile's screens. The lock dies with its holder."""
-    profile: Any = get_manager().get_profile()
-    with (AiiDAConfigDir.get() / f"longwave-screen-{profile.uuid}.lock").open("w") as handle:
-        try:
-            fcntl.flock(handle, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
-        except BlockingIOError:
-            yield False
-        else:
-            yield True
+def atomically(group: orm.Group) -> Iterator[None]:
+    with group.backend.transaction():
+        # Write first: SQLite does not let a transaction that has read wait for the lock.
+        group.backend.bulk_update(orm.EntityTypes.GROUP, [{"id": group.pk, "label": group.label}])
+        yield
 
 
-def _stored_dict(name: str, content: dict[str, Any]) -> orm.Dict:
-    return orm.Dict(content | {"format_version": NODE_FORMAT_VERSION}, label=name[:LONGEST_LABEL]).store()
+def sole_access(group: orm.Group, wait: bool = True) -> AbstractContextManager[bool]:
+    """To start, replace or queue again the members of any screen of the profile."""
+    return file_lock(f"longwave-screen-{group.backend.profile.uuid}", wait)
 
 
-def _uuids(inputs: Any) -> Any:
-    return inputs.store().uuid if isinstance(inputs, orm.Node) else {name: _uuids(x) for name, x in inputs.items()}
+def sole_intake(group: orm.Group, wait: bool = True) -> AbstractContextManager[bool]:
+    """Held by the command that is adding crystals to the group."""
+    return file_lock(f"longwave-intake-{group.uuid}", wait)
+
+
+def _uuids(value: Any) -> Any:
+    if isinstance(value, orm.Node):
+        return value.store().uuid
+    return value if isinstance(value, str) else {name: _uuids(each) for name, each in value.items()}

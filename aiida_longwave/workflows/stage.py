@@ -1,26 +1,22 @@
 """Each stage as a WorkChain that runs its CalcJob again when the failure can be mended."""
 
-from typing import Any
+from typing import Any, cast
 
 from aiida import orm
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, WorkChain, process_handler, while_
 
-from ..calculations.cleaning import bar_from_cache
-from ..calculations.exit_codes import define_exit_codes
-from ..calculations.ground_state import GroundStateCalculation
-from ..calculations.k_response import KResponseCalculation
-from ..calculations.long_wave import LongWaveCalculation
+from ..calculations import stages
+from ..calculations.folders import bar_from_cache
 from ..calculations.nodes import read_pseudos
-from ..calculations.phonon import PhononCalculation
 from ..calculations.pilot import PilotCalculation
-from ..calculations.response import ResponseCalculation
+from ..calculations.ports import define_exit_codes
 from ..engine.execution.memory import estimate_memory
 from ..engine.settings import Settings
-from ..io.structures.kinds import pseudos_by_element
-from ..io.structures.nodes import to_crystal
+from ..io.structures.nodes import pseudos_by_element, to_crystal
 
-CODES = GroundStateCalculation.exit_codes
+CODES = stages.GroundStateCalculation.exit_codes
 RESTART = ProcessHandlerReport(do_break=True)
+NO_RESULT = ("JOB_KILLED", "UNREADABLE_OUTPUT", "SCHEDULER_OUT_OF_WALLTIME", "SCHEDULER_NODE_FAILURE")
 MOST_JOBS = 20
 
 
@@ -81,15 +77,7 @@ class StageWorkChain(BaseRestartWorkChain):
         self.report(f"job {job.pk} ran out of memory; starting again on one thread, with the wavefunctions on disk")
         return RESTART
 
-    @process_handler(
-        priority=200,
-        exit_codes=[
-            CODES.ERROR_JOB_KILLED,
-            CODES.ERROR_UNREADABLE_OUTPUT,
-            CODES.ERROR_SCHEDULER_OUT_OF_WALLTIME,
-            CODES.ERROR_SCHEDULER_NODE_FAILURE,
-        ],
-    )
+    @process_handler(priority=200, exit_codes=[CODES[f"ERROR_{name}"] for name in NO_RESULT])
     def handle_killed(self, job: orm.CalcJobNode) -> ProcessHandlerReport | None:
         """Start again. A second kill may be the kernel's, which gives no reason when memory runs out."""
         times = self.times_seen(job)
@@ -108,10 +96,10 @@ class StageWorkChain(BaseRestartWorkChain):
         """Make the next job stream its wavefunctions on one thread. False if the last one did already."""
         inputs = self.ctx.inputs
         calculation: Any = self.process_class
-        stages = {calculation.stage: calculation.parameters_of(inputs)}
+        stage = {calculation.stage: calculation.parameters_of(inputs)}
         settings = Settings.from_dict(inputs.settings.get_dict())
         pseudos = read_pseudos(pseudos_by_element(inputs.structure, inputs.pseudos))
-        estimate = estimate_memory(to_crystal(inputs.structure), pseudos, settings, stages, 1)
+        estimate = estimate_memory(to_crystal(inputs.structure), pseudos, settings, stage, 1)
         options, frugal = inputs.metadata["options"], {"threads": 1, "memory_bytes": int(estimate.least)}
         if frugal.items() <= options.items():
             return False
@@ -120,23 +108,23 @@ class StageWorkChain(BaseRestartWorkChain):
 
 
 class GroundStateWorkChain(StageWorkChain):
-    _process_class = GroundStateCalculation
+    _process_class = stages.GroundStateCalculation
 
 
 class KResponseWorkChain(StageWorkChain):
-    _process_class = KResponseCalculation
+    _process_class = stages.KResponseCalculation
 
 
 class ResponseWorkChain(StageWorkChain):
-    _process_class = ResponseCalculation
+    _process_class = stages.ResponseCalculation
 
 
 class LongWaveWorkChain(StageWorkChain):
-    _process_class = LongWaveCalculation
+    _process_class = stages.LongWaveCalculation
 
 
 class PhononWorkChain(StageWorkChain):
-    _process_class = PhononCalculation
+    _process_class = stages.PhononCalculation
 
 
 class PilotWorkChain(StageWorkChain):
@@ -149,11 +137,6 @@ class PilotWorkChain(StageWorkChain):
         return before != 1
 
 
-STAGE_WORKCHAINS: dict[str, type[StageWorkChain]] = {
-    "ground_state": GroundStateWorkChain,
-    "k_response": KResponseWorkChain,
-    "response": ResponseWorkChain,
-    "long_wave": LongWaveWorkChain,
-    "phonon": PhononWorkChain,
-    "pilot": PilotWorkChain,
+STAGE_WORKCHAINS: dict[str, Any] = {
+    each._process_class.stage: each for each in cast(Any, StageWorkChain).__subclasses__()
 }

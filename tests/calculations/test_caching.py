@@ -5,21 +5,23 @@ from pathlib import Path
 
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
-from aiida.manage import get_config_option, get_manager
+from aiida.manage import get_config_option
 from aiida.manage.caching import disable_caching, enable_caching
 
-from aiida_longwave.launch.event_loop import event_loop
 from aiida_longwave.workflows.stage import STAGE_WORKCHAINS
 
 
-def is_reused(builder, **options):
+@pytest.fixture
+def is_reused(runner):
     """Whether a job is reused is settled when it is made, so this one is never started."""
-    builder.metadata.options.update(options)
-    with event_loop():
-        process = get_manager().get_runner().instantiate_process(builder)
+
+    def ask(builder, **options):
+        builder.metadata.options.update(options)
+        process = runner.instantiate_process(builder)
         process.kill(force_kill=True)
-    return process.node.base.caching.is_created_from_cache
+        return process.node.base.caching.is_created_from_cache
+
+    return ask
 
 
 @pytest.mark.parametrize(
@@ -35,18 +37,18 @@ def is_reused(builder, **options):
     ],
     ids=lambda options: next(iter(options)),
 )
-def test_an_option_that_can_change_the_numbers_or_the_outputs_is_in_the_key(job_builder, options):
+def test_an_option_that_can_change_the_numbers_or_the_outputs_is_in_the_key(is_reused, job_builder, options):
     assert not is_reused(job_builder("ground_state"), **options)
 
 
-def test_what_decides_only_the_wait_is_not_in_the_key(job_builder):
+def test_what_decides_only_the_wait_is_not_in_the_key(is_reused, job_builder):
     resources = {"num_machines": 2, "tot_num_mpiprocs": 6}
     wait = {"threads": 3, "withmpi": True, "resources": resources, "queue_name": "long", "max_memory_kb": 10**7}
     assert is_reused(job_builder("response"), **wait)
     assert not get_config_option("caching.default_enabled")
 
 
-def test_caching_is_switched_off_in_each_of_aiida_s_ways(job_builder, profile, monkeypatch):
+def test_caching_is_switched_off_in_each_of_aiida_s_ways(is_reused, job_builder, profile, monkeypatch):
     for identifier in (None, "aiida.calculations:longwave.*", "aiida.calculations:longwave.ground_state"):
         with disable_caching(identifier=identifier):
             assert [is_reused(job_builder("ground_state")) for _ in range(2)] == [False, False]
@@ -55,14 +57,13 @@ def test_caching_is_switched_off_in_each_of_aiida_s_ways(job_builder, profile, m
 
 
 @pytest.fixture
-def dry_run(tmp_path, monkeypatch):
+def dry_run(runner, tmp_path, monkeypatch):
     """The job file that a builder gives."""
     monkeypatch.chdir(tmp_path)
 
     def run(builder):
         builder.metadata.dry_run = True
-        with event_loop():
-            node = run_get_node(builder).node
+        node = runner.run_get_node(builder).node
         assert not node.base.caching.is_created_from_cache and not node.base.caching.is_valid_cache
         return json.loads((Path(node.dry_run_info["folder"]) / "job.json").read_text())
 

@@ -8,7 +8,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
 from aiida_pseudo.data.pseudo import Psp8Data, UpfData
 
 from aiida_longwave.engine import NUMERICS_VERSION
@@ -16,7 +15,6 @@ from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.structures.nodes import to_crystal, to_structure
-from aiida_longwave.launch.event_loop import event_loop
 from aiida_longwave.launch.foreground import run_in_foreground
 
 SCRIPTS = Path(__file__).parents[2] / "calculations"
@@ -141,7 +139,7 @@ def test_two_ranks_give_the_serial_result(job_builder):
         assert np.allclose(job.outputs.tensors.get_array(name), serial.outputs.tensors.get_array(name), atol=1e-4)
 
 
-def test_names_stay_out_of_the_job_and_limits_reach_the_engine(job_builder, tmp_path, monkeypatch):
+def test_names_stay_out_of_the_job_and_limits_reach_the_engine(runner, job_builder, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     builder = job_builder("ground_state")
     builder.pseudos = {"Si": builtin("Si", "it's $(touch here).hgh")}
@@ -149,8 +147,7 @@ def test_names_stay_out_of_the_job_and_limits_reach_the_engine(job_builder, tmp_
     builder.metadata.dry_run = True
     builder.metadata.options.max_wallclock_seconds = 1000
     builder.metadata.options.max_memory_kb = 1000
-    with event_loop():
-        folder = Path(run_get_node(builder).node.dry_run_info["folder"])
+    folder = Path(runner.run_get_node(builder).node.dry_run_info["folder"])
     for name in ("_aiidasubmit.sh", "job.json"):
         assert "touch" not in (folder / name).read_text()
     job = json.loads((folder / "job.json").read_text())

@@ -45,7 +45,7 @@ def test_the_samples_run(page, tmp_path):
     """Each page starts without a profile."""
     home, folder = tmp_path, tmp_path / "checkout"
     (home / ".aiida").mkdir()
-    for name in ("structures", "calculations", "workflows"):
+    for name in ("structures", "calculations", "workflows", "atlas/results"):
         shutil.copytree(ROOT / name, folder / name)
     (folder / "longwave").write_text(LONGWAVE)
     (folder / "longwave").chmod(0o755)

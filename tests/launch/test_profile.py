@@ -79,5 +79,5 @@ def test_a_moved_installation_gets_a_code_of_its_own(code, tmp_path, monkeypatch
 
 def test_the_broker_of_a_run_that_has_already_ended_stops_too(tmp_path):
     """It holds a lock that the next run waits for."""
-    command = [sys.executable, "-m", "aiida_longwave.launch.broker_keeper", tmp_path, tmp_path / "no daemon"]
+    command = [sys.executable, "-m", "aiida_longwave.launch.broker", tmp_path, tmp_path / "no daemon"]
     assert subprocess.run(command, timeout=120).returncode == 0

@@ -12,9 +12,8 @@ from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 
 from aiida_longwave.engine.errors import LongwaveError
-from aiida_longwave.launch.abandoned import settle_abandoned_runs
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
-from aiida_longwave.launch.jobs import stop_jobs
+from aiida_longwave.launch.stopping import settle_abandoned_runs, stop_jobs
 
 SILICON = Path(__file__).parents[2] / "structures" / "Si.cif"
 

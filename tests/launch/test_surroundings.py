@@ -13,7 +13,7 @@ from aiida.manage import get_manager
 
 import aiida_longwave
 from aiida_longwave.engine.errors import LongwaveError
-from aiida_longwave.io import database
+from aiida_longwave.io import stored
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
 
 
@@ -65,8 +65,8 @@ def test_a_run_waits_for_a_reader_of_the_database(code, builder_for, reader):
 
 def test_a_database_that_stays_locked_is_named_in_one_line(code, builder_for, reader, monkeypatch):
     builder = builder_for(code)
-    database.wait_for_locks()
-    monkeypatch.setattr(database, "PATIENCE_SECONDS", 0.1)
+    stored.wait_for_locks()
+    monkeypatch.setattr(stored, "PATIENCE_SECONDS", 0.1)
     orm.Int(1).store()  # the connection is taken anew
     hold(reader)
     with pytest.raises(LongwaveError, match="database is locked; another program"):

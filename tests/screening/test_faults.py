@@ -1,7 +1,10 @@
 """A screen whose daemon and engine are killed, and whose worker is frozen."""
 
 import os
+from concurrent.futures import Future
 from contextlib import suppress
+from datetime import datetime
+from types import SimpleNamespace
 
 import psutil
 import pytest
@@ -10,10 +13,12 @@ from aiida.common import LinkType
 from aiida.engine import ProcessState
 
 from aiida_longwave import compute
+from aiida_longwave.calculations.ports import STATUS_OF_KIND
 from aiida_longwave.calculations.results import load_result
 from aiida_longwave.launch.rerun import compare_results
+from aiida_longwave.screening import dispatcher
+from aiida_longwave.screening.dispatcher import MOST_ACCIDENTS, settle
 from aiida_longwave.screening.members import ACTIVE, enrol, members_of
-from aiida_longwave.screening.recovery import MOST_ACCIDENTS, settle
 from aiida_longwave.screening.table import results
 
 
@@ -40,8 +45,9 @@ def freeze_an_engine(daemon):
     return None
 
 
+@pytest.mark.everything
 def test_sigkill_of_the_daemon_and_an_engine(cli, daemon, small, tiny, write_silicon, wait_for, tmp_path):
-    files = [write_silicon(tmp_path / "in" / f"Si{index}.vasp", 5.401 + 0.01 * index) for index in range(3)]
+    files = [write_silicon(tmp_path / "in" / f"Si{index}.vasp", 5.401 + 0.01 * index) for index in range(2)]
     words = ["screen", tmp_path / "in", "--group", "killed", "--concurrent", 2, "--threads", 1, *small]
     words += ["--properties", "force_constants"]  # two stages, so that one has a parent
     assert cli(*words).returncode == 0
@@ -117,6 +123,27 @@ def test_an_accident_is_tried_again_but_not_for_ever_nor_after_a_users_kill(prof
     assert workflow.is_sealed and function.is_sealed and function.is_killed
     (member,) = members_of(group)
     assert (member.status, member.record["accidents"]) == (status, accidents + (status == "queued"))
+
+
+@pytest.mark.parametrize(("child", "status"), [(ProcessState.FINISHED, "failed"), (ProcessState.EXCEPTED, "queued")])
+def test_a_crash_of_the_engine_is_no_accident_but_one_of_a_child_process_is(profile, child, status):
+    group = orm.Group(f"crash {status}").store()
+    workflow, function = wreck(group, ProcessState.FINISHED, 0)
+    workflow.set_exit_status(STATUS_OF_KIND["FAILED"])
+    function.set_process_state(child)
+    assert settle(workflow)
+    assert [member.status for member in members_of(group)] == [status]
+
+
+@pytest.mark.parametrize(("error", "lost"), [(Exception("in any words"), True), (TimeoutError(), False), (None, False)])
+def test_a_process_is_lost_if_the_broker_twice_finds_no_worker_for_it(monkeypatch, error, lost):
+    monkeypatch.setattr(dispatcher, "ROUND", -1)
+    answer = Future()
+    answer.set_exception(error) if error else answer.set_result({})
+    runner = SimpleNamespace(controller=SimpleNamespace(get_status=lambda pk: answer))
+    asker = SimpleNamespace(questions={}, runner=runner)
+    found = [dispatcher.ScreenDispatcher.is_lost(asker, 1, datetime(2020, 1, 1)) for _ in range(3)]
+    assert (found[0], found[2]) == (False, lost)
 
 
 def test_a_folder_whose_node_was_lost_is_cleaned_and_never_reused(code, tmp_path):

@@ -1,6 +1,9 @@
 """What a screen queues and refuses, and the share of the machine that each crystal gets. No daemon runs here."""
 
+import gc
 import os
+import sys
+import weakref
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -14,13 +17,12 @@ from aiida_longwave.engine.errors import InputError, TooLarge
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.plan import make_plan
 from aiida_longwave.io.structures.nodes import to_structure
-from aiida_longwave.screening import budget
+from aiida_longwave.screening import budget, intake
 from aiida_longwave.screening.budget import Budget
 from aiida_longwave.screening.dispatcher import ScreenDispatcher
-from aiida_longwave.screening.intake import Intake, Request
+from aiida_longwave.screening.intake import Intake, Request, list_structures
 from aiida_longwave.screening.members import QUEUED, Member, find_group, inputs_of, members_of
 from aiida_longwave.screening.screen import screen
-from aiida_longwave.screening.sources import list_sources
 
 
 @pytest.fixture
@@ -28,9 +30,8 @@ def take(code, tiny, request):
     group = orm.Group(request.node.name).store()
 
     def run(structures, choices=None, **rest):
-        Intake(group, Request(Choices(**tiny | (choices or {})), **rest), code, print).take(
-            list_sources(structures), False
-        )
+        request = Request(Choices(**tiny | (choices or {})), **rest)
+        list(Intake(group, request, code, list(list_structures(structures))).take(False, print))
         return members_of(group)
 
     return run
@@ -77,8 +78,7 @@ def test_the_memory_of_two_places_brings_their_cores(take, tiny, silicon, monkey
 def test_a_crystal_that_needs_the_whole_machine_holds_up_no_smaller_one(running, queued, started):
     active, waiting = ([{"machine": "local", "share": share} for share in shares] for shares in (running, queued))
     queue = [Member(pk, str(pk), QUEUED, record) for pk, record in enumerate(waiting, 1)]
-    inputs = SimpleNamespace(most_active=SimpleNamespace(value=48))
-    dispatcher = SimpleNamespace(inputs=inputs, start=lambda _, ticket: ticket.pk)
+    dispatcher = SimpleNamespace(most_active=48, start=lambda _, ticket: ticket.pk)
     assert ScreenDispatcher.start_what_fits(dispatcher, None, queue, active) == started
 
 
@@ -90,6 +90,29 @@ def test_a_crystal_is_known_by_its_name_content_and_settings(take, write_silicon
     assert len(take([path], {"ecut": 5})) == 3
     members = take([path], {"ecut": 5, "options": {"max_wallclock_seconds": 60}})
     assert len(members) == 3 and inputs_of(orm.load_node(members[-1].pk))["options"]["max_wallclock_seconds"] == 60
+
+
+def test_another_pressure_is_another_crystal(take, silicon):
+    asked = [{"relax": True, "pressure": 5.0}, {"relax": True}, {"relax": True, "pressure": 5.0}]
+    assert [len(take([silicon], choices)) for choices in asked] == [1, 2, 2]
+
+
+def test_the_daemon_gets_a_crystal_before_the_next_file_is_read(
+    code, tiny, write_silicon, tmp_path, monkeypatch
+):
+    files, events, plans = [write_silicon(tmp_path / f"{n}.vasp", 5.4 + n / 100) for n in range(4)], [], []
+
+    def spy(structure, choices):
+        gc.collect(0)
+        assert sum(plan() is not None for plan in plans) <= 1  # so the memory does not grow
+        events.append(structure.name)
+        plans.append(weakref.ref(plan := make_plan(structure, choices)))
+        return plan
+
+    monkeypatch.setattr(intake, "make_plan", spy)
+    monkeypatch.setattr(sys.modules[screen.__module__], "_start_dispatcher", lambda *_: events.append("start") or True)
+    assert [row["status"] for row in screen(files, "streamed", **tiny)] == ["queued"] * 4
+    assert events == ["0.vasp", "start", "1.vasp", "2.vasp", "3.vasp"]
 
 
 def test_a_crystal_that_was_too_large_is_taken_with_more_memory(take, silicon):

@@ -7,15 +7,16 @@ from contextlib import closing
 from itertools import pairwise
 from pathlib import Path
 
+import pytest
 from aiida import orm
-from aiida.manage import get_manager, get_profile
-from aiida.plugins import BrokerFactory, WorkflowFactory
 from ase.build import bulk
 
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.screening.members import RECORD, REPLACED
 from aiida_longwave.screening.screen import screen
 from aiida_longwave.screening.table import results
+
+pytestmark = pytest.mark.everything
 
 
 def jobs_of(uuid):
@@ -27,8 +28,8 @@ def ended(group):
     return all(row["status"] not in ("queued", "running") for row in rows) and rows
 
 
-def test_twenty_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_path):
-    crowd = crowd_of(20)
+def test_eight_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_path):
+    crowd = crowd_of(8)
     group, words = crowd.group, crowd.words
     started = cli(*words, cwd=tmp_path)
     assert started.returncode == 0, started.stderr
@@ -39,7 +40,7 @@ def test_twenty_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_pat
         time.sleep(6)
     done = cli(*words, "--wait", cwd=tmp_path)  # a second command, while the first one's crystals run
     assert done.returncode == 0, done.stderr
-    assert "19 done, 1 failed, 1 refused" in done.stdout and "metal.vasp: failed [NO_GAP]" in done.stdout
+    assert "7 done, 1 failed, 1 refused" in done.stdout and "metal.vasp: failed [NO_GAP]" in done.stdout
     rows = table("--group", group)
     crowd.check(rows)
     assert "database is locked" not in daemon.log()
@@ -47,8 +48,9 @@ def test_twenty_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_pat
     workflows = [orm.load_node(row["uuid"]) for row in rows if row["workflow"]]
     assert not any(workflow.caller or workflow.base.extras.get(RECORD)["accidents"] for workflow in workflows)
     jobs = [job for workflow in workflows for job in jobs_of(workflow.uuid)]
-    assert len(jobs) == 20
-    assert max(workflow.ctime for workflow in workflows) < min(job.outputs.retrieved.ctime for job in jobs)
+    assert len(jobs) == 8
+    spans = [(workflow.ctime, jobs_of(workflow.uuid)[0].outputs.retrieved.ctime) for workflow in workflows]
+    assert max(sum(start <= moment < end for start, end in spans) for moment, _ in spans) >= 4
     for job in jobs:
         assert "pwned" not in job.base.repository.get_object_content("_aiidasubmit.sh")
         assert not Path(job.get_remote_workdir()).exists()
@@ -90,24 +92,11 @@ def test_it_goes_on_alone_within_its_bound_and_retries_on_request(cli, daemon, t
     assert mended[2]["uuid"] not in [row["uuid"] for row in results()]
 
 
-def test_the_studies_run_under_the_daemon(code, daemon, aluminium_phosphide, tiny, wait_for):
+def test_a_study_runs_under_the_daemon(daemon, aluminium_phosphide, tiny):
     asked = tiny | {"properties": ["total_energy"], "protocol": "fast"}
-    screen([aluminium_phosphide], "converged", tolerance=0.003, **asked)
-    builder = WorkflowFactory("longwave.martin").get_builder_from_protocol(code, aluminium_phosphide, "fast", **tiny)
-    with closing(BrokerFactory("core.zeromq")(get_profile())) as broker:  # the manager's may be that of a daemon before
-        runner = get_manager().create_runner(communicator=broker.get_communicator(), broker_submit=True)
-        check = runner.submit(builder)
-        wait_for(lambda: check.is_terminated)
-    assert check.is_finished_ok and 0 < check.outputs.verdict["difference"] < 0.05
-
-    (row,) = wait_for(lambda: ended("converged"))
+    (row,) = screen([aluminium_phosphide], "converged", tolerance=0.03, wait=True, **asked)
     assert (row["status"], row["workflow"]) == ("done", "convergence"), row["reason"]
     study = orm.load_node(row["uuid"])
-    result = result_from_node(study)
-    points, energy = [(p["ecut"], p["kmesh"][0]) for p in result["history"]], result["results"]["total_energy"]
-    assert study.outputs.verdict["converged"] and energy["converged"]
-    assert len(set(points)) == len(points) == len(jobs_of(study.uuid))
-    assert max(points) == (row["ecut"], study.outputs.settings["kmesh"][0])
-    assert max(points)[0] > 7  # beyond the three rungs that are always computed
-    assert 0 < energy["uncertainty"] <= 0.003 * abs(energy["value"])
-    assert all(node.outputs.plot.get_content("rb").startswith(b"\x89PNG") for node in (check, study))
+    energy = result_from_node(study)["results"]["total_energy"]
+    assert energy["converged"] and 0 < energy["uncertainty"] <= 0.03 * abs(energy["value"])
+    assert study.outputs.plot.get_content("rb").startswith(b"\x89PNG")

@@ -1,4 +1,4 @@
-"""The screen of test_screen.py on PostgreSQL with RabbitMQ. It is smaller, since only SQLite locks the whole file."""
+"""The screen of test_screen.py on PostgreSQL with RabbitMQ."""
 
 import os
 import secrets

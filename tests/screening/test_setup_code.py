@@ -10,7 +10,7 @@ import pytest
 from aiida import orm
 from aiida.engine import run_get_node
 
-from aiida_longwave.calculations.ground_state import GroundStateCalculation
+from aiida_longwave.calculations.stages import GroundStateCalculation
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.launch.remote_code import Machine, register_code
 from aiida_longwave.workflows.dispersion import DispersionWorkChain

@@ -13,10 +13,10 @@ from aiida.engine import ProcessState
 from aiida.manage.caching import disable_caching
 
 import aiida_longwave
-from aiida_longwave.calculations.base import StageCalculation
 from aiida_longwave.calculations.cells import follow_relaxation, prepare_cells
-from aiida_longwave.calculations.cleaning import release_folders
+from aiida_longwave.calculations.folders import release_folders
 from aiida_longwave.calculations.results import result_from_node
+from aiida_longwave.calculations.stages import StageCalculation
 from aiida_longwave.engine import NUMERICS_VERSION
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.structures.nodes import to_crystal, to_structure

@@ -9,11 +9,10 @@ from aiida.engine import run_get_node
 from aiida.plugins import WorkflowFactory
 
 from aiida_longwave.calculations.cells import follow_relaxation, prepare_cells
+from aiida_longwave.calculations.ports import validate_pseudos
 from aiida_longwave.calculations.results import result_from_node
-from aiida_longwave.calculations.validators import validate_pseudos
 from aiida_longwave.engine.errors import InputError
-from aiida_longwave.io.structures.kinds import kind_masses, kinds_to_keep
-from aiida_longwave.io.structures.nodes import to_structure
+from aiida_longwave.io.structures.nodes import kind_masses, kinds_to_keep, to_structure
 from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 

@@ -1,1 +1,0 @@
-from .columns import STATUSES as STATUSES

@@ -1,1 +1,0 @@
-from .text import print_table as print_table
