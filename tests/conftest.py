@@ -20,7 +20,10 @@ SCRIPTS = Path(sysconfig.get_path("scripts"))
 FCC = (1 - np.eye(3)) / 2
 
 # AiiDA reads this on import, and the conftest of a subfolder may import it before any hook runs.
-AIIDA_PATH = Path(tempfile.mkdtemp(prefix="longwave-tests-"))
+# Where there is room in memory it goes there, since SQLite waits for the disk at every change of a node.
+MEMORY = Path("/dev/shm")
+ROOMY = os.access(MEMORY, os.W_OK) and shutil.disk_usage(MEMORY).free > 2e9
+AIIDA_PATH = Path(tempfile.mkdtemp(prefix="longwave-tests-", dir=MEMORY if ROOMY else None))
 (AIIDA_PATH / ".aiida").mkdir()
 atexit.register(shutil.rmtree, AIIDA_PATH, ignore_errors=True)
 os.environ["AIIDA_PATH"] = str(AIIDA_PATH)

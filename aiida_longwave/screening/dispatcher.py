@@ -223,7 +223,8 @@ def _active_workflows() -> list[Any]:
 def _with_descendants(pks: list[int]) -> list[Any]:
     """The PK, state, seal and last change of these processes and all that they called, in one query a level."""
     fields = ["id", "attributes.process_state", "attributes.sealed", "mtime"]
-    found = level = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": pks}}, project=fields).all()
+    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": pks}}, project=fields)
+    found = level = query.all() if pks else []
     while level:
         query = orm.QueryBuilder().append(orm.WorkflowNode, filters={"id": {"in": [row[0] for row in level]}}, tag="by")
         level = query.append(orm.ProcessNode, with_incoming="by", project=fields).all()
