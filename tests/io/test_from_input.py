@@ -298,3 +298,8 @@ def test_a_dry_run_tells_the_plan_and_stores_nothing(cli, save, tmp_path):
     plan = json.loads(path.read_text())
     assert plan["structure"]["symbols"] == plan["input_structure"]["symbols"] == ["Al", "P"]
     assert (plan["settings"]["ecut"], plan["warnings"]) == (4, [])
+
+
+def test_no_published_variable_is_taken_for_a_misspelling(read_file):
+    names = [name for name, verdict in verdicts("abinit").items() if verdict.kind == "harmless" and name != "rprimd"]
+    assert read_settings(read_file(ABINIT + " ".join(f"{name}1 0" for name in names))).unknown == []

@@ -1,5 +1,6 @@
 """Folders, libraries and installed tables of pseudopotentials, and the order in which they serve a run."""
 
+import errno
 import hashlib
 import io
 import json
@@ -8,9 +9,11 @@ import subprocess
 import sys
 import tarfile
 import threading
+import tracemalloc
 import zipfile
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
+from itertools import cycle
 from pathlib import Path
 
 import pytest
@@ -28,6 +31,7 @@ from aiida_longwave.io.pseudos.tables import default_name, table_names, tables_f
 from tests.engine import model_atom as model
 
 LDA, PBE, PBESOL = 7, 11, -116133
+ZIP_METHODS = zipfile.ZIP_BZIP2, zipfile.ZIP_LZMA, zipfile.ZIP_DEFLATED
 HINTS = {"low": {"ecut": 11.0}, "normal": {"ecut": 17.0}, "high": {"ecut": 29.0}}
 
 
@@ -210,8 +214,8 @@ def test_archives_of_every_kind_give_one_table(tmp_path):
         tmp_path / "t.aiida_pseudo", {"archive.tgz": plain.read_bytes(), "metadata.tgz": hints.read_bytes()}
     )
     with zipfile.ZipFile(tmp_path / "t.zip", "w") as zipped:
-        for name, text in table().items():
-            zipped.writestr(f"t/{name}", text)
+        for (name, text), method in zip(table().items(), cycle(ZIP_METHODS)):
+            zipped.writestr(f"t/{name}", text, method)
     for sources in ([plain, hints], [bundle], [tmp_path / "t.zip"]):
         install_table(sources)
         assert (table_names(), silicon().cutoff("fast")) == (["t"], 11)
@@ -238,7 +242,8 @@ def test_a_failed_install_changes_nothing(tmp_path, monkeypatch):
         ("2 pseudopotentials for Si", table() | {"old/Si.hgh": atom(xc=LDA)}, None),
         ("holds no norm-conserving", {"README": "Hello"}, None),
         ("not a whole tar", table(), 1024),
-        ("exceeds the limit", {"big": " " * 2**16}, None),
+        ("exceeds the limit", {"big": " " * 2**16, "more": " "}, None),
+        ("Si.hgh does not match its published checksum", table() | {"Si.hgh": atom().replace("5.9", "5.8")}, None),
         ("limit of 9 files", dict.fromkeys("abcdefghij", ""), None),
     ]:
         path = archive(tmp_path / "t.tar", files)
@@ -249,6 +254,54 @@ def test_a_failed_install_changes_nothing(tmp_path, monkeypatch):
     monkeypatch.setenv("AIIDA_PATH", str(path))
     with pytest.raises(WriteFailed, match="cannot install"):
         install_table([tmp_path / "t"])
+
+
+def bomb(kind, size):
+    """An archive that unpacks to `size` bytes."""
+    packed = io.BytesIO()
+    if kind in ZIP_METHODS:
+        with zipfile.ZipFile(packed, "w", kind) as zipped:
+            zipped.writestr("Si.hgh", bytes(size))
+        return packed.getvalue().replace(size.to_bytes(4, "little"), (100).to_bytes(4, "little"))  # and says 100
+    inner = bomb(zipfile.ZIP_BZIP2, size) if kind == "nested" else bytes(size * (kind != "long name"))
+    entry = tarfile.TarInfo({"nested": "archive.tgz", "long name": "x" * size}.get(kind, "Si.hgh"))
+    entry.size = len(inner)
+    with tarfile.open(fileobj=packed, mode="w:bz2" if kind == "bz2" else "w:gz") as tar:
+        tar.addfile(entry, io.BytesIO(inner))
+    return packed.getvalue()
+
+
+@pytest.mark.parametrize("kind", [*ZIP_METHODS, "gz", "bz2", "nested", "long name"])
+def test_an_archive_bomb_is_refused_in_little_memory(tmp_path, monkeypatch, kind):
+    monkeypatch.setattr(pseudo_archives, "LARGEST_FILE", 2**20)
+    size = 2**24 if kind == zipfile.ZIP_LZMA else 2**23  # LZMA's window alone takes 8 MiB
+    (tmp_path / "bomb").write_bytes(bomb(kind, size))
+    tracemalloc.start()
+    try:
+        with pytest.raises(PseudopotentialError, match="exceeds the limit|checksum|CRC|header is too large"):
+            install_table([tmp_path / "bomb"])
+        assert tracemalloc.get_traced_memory()[1] < 0.75 * size
+    finally:
+        tracemalloc.stop()
+
+
+def test_checksums_of_another_format_do_not_count(tmp_path):
+    install_table([folder(tmp_path / "t", {"Si.hgh": atom(), "t.djson": djson(basename="Si.psp8", md5="0" * 32)})])
+    assert silicon().cutoff("fast") == 11
+
+
+@pytest.mark.parametrize("full", ["temporary folder", "cannot install into"])
+def test_a_full_disk_is_named_and_leaves_nothing(tmp_path, monkeypatch, full):
+    def write_bytes(path, content, write=Path.write_bytes):
+        if path.is_relative_to(tables_folder()) != (full == "temporary folder"):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+        return write(path, content)
+
+    source = folder(tmp_path / "t", table())
+    monkeypatch.setattr(Path, "write_bytes", write_bytes)
+    with pytest.raises(WriteFailed, match=f"{full}.*No space left"):
+        install_table([source])
+    assert list(tables_folder().glob("*")) == []
 
 
 def test_a_damaged_table_is_reported_and_can_be_installed_again(tmp_path):

@@ -71,9 +71,16 @@ class PseudoFolder:
             )
         return replace(files[0], hints=self._hints(files[0]))
 
-    def checksums(self, symbol: str) -> set[str]:
-        """The MD5 sums that the hint files give for the element's files."""
-        return {checksum for record in self._records(symbol) for checksum in _checksums(record)}
+    def checksums(self, file: PseudoFile) -> set[str]:
+        """The MD5 sums that the hint files give for the element, if one is for a file of this name and format."""
+        path, records = Path(file.name.lower()), list(self._records(file.pseudo.symbol))
+        for record in records:
+            listed = Path(str(record.get("basename")).lower())
+            unsaid = listed.suffix in ("", ".djrepo") and path.suffix != ".upf"  # PseudoDojo's own format is psp8
+            same_format = unsaid or path.suffix == listed.suffix or f"md5_{path.suffix[1:]}" in record
+            if same_format and path.stem in (file.pseudo.symbol.lower(), listed.stem) and _checksums(record):
+                return set().union(*map(_checksums, records))
+        return set()
 
     def _hints(self, file: PseudoFile) -> dict[str, float]:
         """Those for this very file, else for one of its name and valence, which may be in another format."""

@@ -5,7 +5,7 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator, Sequence
-from contextlib import redirect_stdout
+from contextlib import contextmanager, redirect_stdout
 from itertools import count
 from pathlib import Path
 
@@ -33,12 +33,12 @@ def install_pseudo_dojo(xc: str, accuracy: str, relativistic: bool) -> Table:
     if configuration not in PseudoDojoFamily.valid_configurations:
         raise InputError(f"aiida-pseudo offers no table {configuration}")
     name = "-".join(["PseudoDojo", *parts])
-    with tempfile.TemporaryDirectory() as folder:
+    with _scratch_folder() as folder:
         archives = Path(folder, "pseudopotentials.tgz"), Path(folder, "hints.tgz")
         try:
             with redirect_stdout(sys.stderr):
                 download_pseudo_dojo(configuration, *archives)
-            return install_table(archives, name, xc, verify=True)
+            return install_table(archives, name, xc)
         except (SystemExit, PseudopotentialError) as error:  # aiida-pseudo prints its cause, and exits
             cause = "" if isinstance(error, SystemExit) else f" ({error})"
             raise DownloadFailed(
@@ -47,24 +47,32 @@ def install_pseudo_dojo(xc: str, accuracy: str, relativistic: bool) -> Table:
             ) from None
 
 
-def install_table(
-    sources: Sequence[Path], name: str | None = None, xc: str | None = None, verify: bool = False
-) -> Table:
-    """From folders and archives, which together hold one table. `verify` checks the MD5 sums in its hints."""
+def install_table(sources: Sequence[Path], name: str | None = None, xc: str | None = None) -> Table:
+    """From folders and archives, which together hold one table."""
     label = " and ".join(source.name or str(source) for source in sources)
+    with _scratch_folder() as scratch:
+        _gather(sources, scratch)
+        try:
+            files = _checked_files(PseudoFolder(scratch, label), label, xc)
+        except PseudopotentialError as error:
+            raise PseudopotentialError(str(error).replace(f"{scratch}/", "")) from None
     try:
-        with tempfile.TemporaryDirectory() as scratch:
-            _gather(sources, Path(scratch))
-            folder = PseudoFolder(scratch, label)
-            try:
-                files = _checked_files(folder, label, xc, verify)
-            except PseudopotentialError as error:
-                raise PseudopotentialError(str(error).replace(f"{scratch}/", "")) from None
         name = _publish(_contents(files), _plain_name(name or sources[0].resolve().name))
     except OSError as error:
         raise WriteFailed(f"cannot install into {tables_folder()}: {error.strerror}") from None
     set_default(name)
     return load_table(name)
+
+
+@contextmanager
+def _scratch_folder() -> Iterator[Path]:
+    try:
+        with tempfile.TemporaryDirectory() as folder:
+            yield Path(folder)
+    except OSError as error:
+        raise WriteFailed(
+            f"cannot install, as the temporary folder (TMPDIR) takes no files: {error.strerror}"
+        ) from None
 
 
 def _gather(sources: Sequence[Path], scratch: Path) -> None:
@@ -85,7 +93,7 @@ def _folder_files(folder: Path) -> Iterator[Member]:
     return ((path.name, read_bytes(path, "the file")) for path in paths)
 
 
-def _checked_files(folder: PseudoFolder, label: str, xc: str | None, verify: bool) -> dict[str, PseudoFile]:
+def _checked_files(folder: PseudoFolder, label: str, xc: str | None) -> dict[str, PseudoFile]:
     files = {symbol: folder.file(symbol, xc) for symbol in SYMBOLS if folder.offers(symbol)}
     if not files:
         raise PseudopotentialError(f"{label} holds no norm-conserving pseudopotential in a known format")
@@ -93,9 +101,9 @@ def _checked_files(folder: PseudoFolder, label: str, xc: str | None, verify: boo
     if len(examples) > 1 or None in examples or (xc and xc not in examples):
         found = ", ".join(f"{name} is for {key or 'an unknown one'}" for key, name in examples.items())
         raise PseudopotentialError(f"{label}: the table must be made for {xc or 'one known functional'}, but {found}")
-    for symbol, file in files.items() if verify else ():
-        if (checksums := folder.checksums(symbol)) and file.md5 not in checksums:
-            raise PseudopotentialError(f"{file.name} does not match its published checksum")
+    for file in files.values():
+        if (checksums := folder.checksums(file)) and file.md5 not in checksums:
+            raise PseudopotentialError(f"{file.name} does not match its published checksum, in the table's hints")
     return files
 
 

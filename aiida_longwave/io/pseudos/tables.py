@@ -95,6 +95,8 @@ def set_default(name: str) -> None:
         partial.write_text(f"{name}\n", encoding="utf-8")
         partial.replace(partial.with_name("default"))
     except OSError as error:
+        with suppress(OSError):
+            partial.unlink()
         raise WriteFailed(f"cannot write in {partial.parent}: {error.strerror}") from None
 
 

@@ -183,7 +183,7 @@ _CELL_AND_ATOMS = (
     "xangst",
 )
 _GEOMETRY = (*_CELL_AND_ATOMS, "natrd", "spgroup", "spgaxor", "spgorig", "brvltt")
-_SIMILAR_VARIABLES = ("fcart", "ntypalch", "spgroupma", "rprimd", "ntyppure")
+_SIMILAR_VARIABLES = ("fcart", "natnd", "ncell", "ntypalch", "spgroupma", "rprimd", "ntyppure")
 _UNREADABLE = {
     "structure": "it uses the variable `structure`: give the file that it names, or use acell and xred",
     "include": "it includes another file: paste that file in",
