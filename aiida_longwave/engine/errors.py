@@ -75,7 +75,7 @@ _LIMITS = {
 
 @contextmanager
 def naming_limits() -> Iterator[None]:
-    """Turns a limit of the system into an error that says which it is."""
+    """StateMaps a limit of the system into an error that says which it is."""
     try:
         yield
     except (OSError, MemoryError) as error:

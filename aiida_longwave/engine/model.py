@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
-from .kernels.basis import Basis
-from .kernels.box import Box
+from .kernels.basis import Basis, Box
+from .kernels.choice import back_end, choose_kernels
 from .kernels.hamiltonian import LocalPotential
 from .pseudo.base import Pseudopotential
 from .pseudo.radial import GaussianSeries
@@ -37,6 +37,7 @@ class Model:
     def __init__(self, crystal: Crystal, pseudos: Mapping[str, Pseudopotential], settings: Settings) -> None:
         check_inputs(crystal, pseudos, settings)
         self.given_crystal, self.settings = crystal, settings
+        self.kernels: str | None = None  # as in `Resources`
         self.crystal = crystal if settings.fft_grid else crystal.with_short_lattice()
         self.pseudos = {symbol: pseudos[symbol] for symbol in crystal.species}
         self.charges = np.array([pseudos[symbol].valence for symbol in crystal.symbols], dtype=float)
@@ -80,7 +81,11 @@ class Model:
 
     @cached_property
     def basis(self) -> Basis:
-        return Basis(self.crystal, self.separable, self.settings.ecut, self.mesh.points)
+        return self.basis_at(self.mesh.points)
+
+    def basis_at(self, points: Array, q: Array | None = None, fixed: bool = False) -> Basis:
+        kernels = back_end(choose_kernels(self.kernels))
+        return Basis(self.crystal, self.separable, kernels, self.settings.ecut, self.bands, points, q, fixed)
 
     @cached_property
     def separable(self) -> Separable:

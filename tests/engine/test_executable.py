@@ -282,6 +282,7 @@ executable.main()"""
 
 
 FCC = 1 - np.eye(3)
+THIN = Crystal(np.diag([3.5, 30, 30]), ("He",), [[0, 0, 0]])  # with no plane wave at the face of its zone
 GRAPHENE = Crystal(
     [[4.65, 0, 0], [-2.325, 2.325 * 3**0.5, 0], [0, 0, 8]], ("C", "C"), [[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]]
 )
@@ -297,6 +298,7 @@ GRAPHENE = Crystal(
         (None, {"settings": SETTINGS | {"max_iterations": 2}}, 1, "NOT_CONVERGED", "in 2 iterations"),
         (None, {"settings": SETTINGS | {"fft_grid": [8, 8, 8]}}, 2, "INVALID_INPUT", "does not hold the density"),
         (None, {"settings": SETTINGS | {"ecut": 0.2}}, 2, "INVALID_INPUT", "plane waves"),
+        (THIN, {"settings": SETTINGS | {"ecut": 0.32, "kshifts": [[0] * 3]}}, 2, "INVALID_INPUT", "at some k-points"),
         (None, {"pseudos": {"Al": "Al"}}, 2, "PSEUDOPOTENTIAL", "no pseudopotential for P"),
         (None, {"pseudos": {"Al": "Al", "P": "absent"}}, 2, "PSEUDOPOTENTIAL", "absent"),
         (None, {"options": {"order": 2}}, 2, "INVALID_INPUT", "order"),

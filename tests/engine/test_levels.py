@@ -9,7 +9,6 @@ from aiida_longwave.engine.bands import edges
 from aiida_longwave.engine.errors import NoGap
 from aiida_longwave.engine.execution.pipeline import launch
 from aiida_longwave.engine.kernels import basis as basis_module
-from aiida_longwave.engine.kernels.basis import Basis
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
@@ -43,7 +42,7 @@ def run(crystal, pseudos, settings, perturbations=(), forget=()):
 def bands_at(model, potential, reduced):
     """By dense diagonalization."""
     k = np.array(reduced) @ model.given_crystal.reciprocal
-    basis = Basis(model.crystal, model.separable, model.settings.ecut, k[None])
+    basis = model.basis_at(k[None])
     hamiltonian = Hamiltonian(basis[0], LocalPotential(basis.box, model.sphere, potential, np.complex128))
     return np.linalg.eigvalsh(hamiltonian.lowest_block(len(hamiltonian.kinetic)))
 

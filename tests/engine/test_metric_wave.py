@@ -7,7 +7,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 from aiida_longwave.engine.bands.anywhere import StatesAnywhere
-from aiida_longwave.engine.kernels.basis import Basis
 from aiida_longwave.engine.model import AtomicFields, Model
 from aiida_longwave.engine.perturbations.base import Fields, Orbitals
 from aiida_longwave.engine.perturbations.combined import Perturbations
@@ -92,7 +91,7 @@ def nonvariational(model, ground, atoms, basis, xc):
         return np.array([fields.sphere.overlap(field.atom(atom).displaced(0), moved) for atom in range(2)])
 
     def halfway(index, q):
-        waves = Basis(model.crystal, model.separable, 3.0, basis.points, q, fixed=True).pair(index)
+        waves = model.basis_at(basis.points, q, fixed=True).pair(index)
         u, pair = ground.states["states", index], [each.projectors(0, complex) for each in waves]
         acted = Displacements(atoms).act(Orbitals(u, *pair))
         return np.einsum("bgm,lgm->lb", carrier(*pair, u, q).conj(), acted).reshape(2, 3, 3)
@@ -119,7 +118,7 @@ def both(request, crooked, pseudos, compute):
         atoms, xc = AtomicFields(sphere, model.pseudos), model.exchange_correlation(density, 2)
         group = LittleGroup.of(model.group, model.crystal.lattice, Q)
         mesh = model.whole_mesh()
-        basis = Basis(model.crystal, model.separable, 3.0, mesh.points, Q, fixed=True)
+        basis = model.basis_at(mesh.points, Q, fixed=True)
         runtime.sweep(StatesAnywhere(context, basis).prepare, len(mesh))
         problem = LinearProblem(
             runtime,

@@ -13,7 +13,7 @@ from aiida_longwave.engine.errors import LongwaveError, NoGap, OutOfMemory
 from aiida_longwave.engine.runtime.forks import run_forked
 from aiida_longwave.engine.runtime.process import FORKS_SURVIVE
 from aiida_longwave.engine.runtime.runtime import Runtime
-from aiida_longwave.engine.runtime.teams import Layout
+from aiida_longwave.engine.runtime.teams import TeamLayout
 
 pytestmark = pytest.mark.skipif(not FORKS_SURVIVE, reason="forks are used on Linux only")
 
@@ -48,7 +48,7 @@ def test_a_failure_in_a_fork_reaches_the_caller():
 
 def test_a_failure_of_one_member_ends_its_team():
     def on_rank(world, team):
-        with Runtime(world, team, Layout([2, 1], [0, 1])) as runtime:
+        with Runtime(world, team, TeamLayout([2, 1], [0, 1])) as runtime:
 
             def task(index):
                 runtime.team.exchange(index)
@@ -63,9 +63,9 @@ def test_a_failure_of_one_member_ends_its_team():
 
 
 def test_teams_form_only_where_they_pay():
-    assert Layout.balanced(2, np.ones(9), 0.15).team_sizes == [1, 1]
-    assert Layout.balanced(2, np.array([1.0, 0.3]), 0.15).team_sizes == [2]
-    assert Layout.balanced(5, np.ones(2), 0.15).team_sizes == [3, 2]
+    assert TeamLayout.balanced(2, np.ones(9), 0.15).team_sizes == [1, 1]
+    assert TeamLayout.balanced(2, np.array([1.0, 0.3]), 0.15).team_sizes == [2]
+    assert TeamLayout.balanced(5, np.ones(2), 0.15).team_sizes == [3, 2]
 
 
 @pytest.mark.parametrize("name", ["SIGKILL", "SIGSEGV", "SIGBUS", "SIGHUP"])

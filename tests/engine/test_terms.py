@@ -9,12 +9,11 @@ from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotentia
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.perturbations.wavevector import curvature, curvature_between, velocity
 from aiida_longwave.engine.pseudo.radial import RadialTable
-from aiida_longwave.engine.response.isolated_atom import charge_second_moment
 from aiida_longwave.engine.settings import Settings
+from aiida_longwave.engine.stages.ground_state import charge_second_moment
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.engine.terms.dual import Dual
 from aiida_longwave.engine.terms.ewald import Ewald
-from aiida_longwave.engine.terms.functionals import GRADIENT, LOCAL
+from aiida_longwave.engine.terms.functionals import GRADIENT, LOCAL, Dual
 from aiida_longwave.engine.terms.harmonics import harmonic_polynomials, monomials
 from aiida_longwave.engine.terms.interpolation import Interpolant
 

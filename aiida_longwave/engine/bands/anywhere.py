@@ -6,14 +6,14 @@ from ..arrays import Array
 from ..errors import NotConverged
 from ..kernels.basis import Basis, PlaneWaves
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
-from ..kernels.state_symmetry import Turns
+from ..kernels.state_symmetry import StateMaps
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from .eigenstates import solve_bands
 
 
 class StatesAnywhere:
-    """Turns the ground state's own states where symmetry leads to a k-point, and solves for the others."""
+    """StateMaps the ground state's own states where symmetry leads to a k-point, and solves for the others."""
 
     def __init__(self, context: Context, basis: Basis) -> None:
         self._context, self._basis, model = context, basis, context.model
@@ -49,5 +49,5 @@ class StatesAnywhere:
     def _turned(self, waves: PlaneWaves, index: int, operation: int) -> Array | None:
         """None if the plane waves differ."""
         model = self._context.model
-        turns = Turns(model.operations.subgroup(np.array([operation])), model.basis[index], waves)
-        return turns(0, self._ground.states["states", index]) if turns.possible else None
+        maps = StateMaps(model.operations.subgroup(np.array([operation])), model.basis[index], waves)
+        return maps(0, self._ground.states["states", index]) if maps.possible else None

@@ -8,16 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.basis import Basis
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..model import Model
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..system.kpoints import band_edge_probes
 from ..system.vacuum import Vacuum
-from .eigenstates import solve_bands
-from .gap import EDGE_ACCURACY, SAMPLE_ACCURACY, gap_between, require_gap
-from .valley import EDGES, Guess, Valley
+from .eigenstates import EDGE_ACCURACY, SAMPLE_ACCURACY, gap_between, require_gap, solve_bands
+from .valley import EDGES, NearbyStates, Valley
 
 _MOST_VALLEYS = 3
 _CLOSE_BANDS = 4  # below the gap, which a sample converges
@@ -32,18 +30,18 @@ class BandEdges(NamedTuple):
 
     energies: Array
     points: Array
-    guesses: list[Guess]
+    guesses: list[NearbyStates]
     applications: int
 
 
-class _End(NamedTuple):
-    """Of a descent. Valence energies have their sign turned, so that lower is better on either side."""
+class _Candidate(NamedTuple):
+    """For an edge. Valence energies have their sign turned, so that lower is better on either side."""
 
     side: int
     energy: float
     sample: int
     k: Array
-    guess: Guess
+    guess: NearbyStates
     opposite: float = np.inf  # the energy of the other side's band here
 
 
@@ -58,7 +56,7 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     probes = band_edge_probes(model.crystal, model.point_maps) @ bound
     probes = probes[np.sort(np.unique(probes.round(8) + 0.0, axis=0, return_index=True)[1])]
     points = np.vstack([model.mesh.points[:known], probes])
-    basis = Basis(model.crystal, model.separable, model.settings.ecut, probes)
+    basis = model.basis_at(probes)
     box = context.coarsened(basis.box, SAMPLE_ACCURACY / 10)
     basis.keep, local = False, LocalPotential(box, model.sphere, potential, np.complex64)
     rough = model.bands - _CLOSE_BANDS * model.components
@@ -78,7 +76,9 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     def descend(task: tuple[int, int]) -> Sums:
         side, index = task
         states, waves = (context.data.states, model.basis[index]) if index < known else (probed, basis[index - known])
-        start = _End(side, signed[index, side], index, points[index], Guess(states["bands", index], waves.miller))
+        start = _Candidate(
+            side, signed[index, side], index, points[index], NearbyStates(states["bands", index], waves.miller)
+        )
         return _descend(context, potential, start, np.inf if index == starts[side][0] else signed[:, side].min())
 
     def is_mine(side: int, index: int) -> bool:
@@ -96,15 +96,15 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     return BandEdges(energies, np.array([top.k, bottom.k]), [top.guess, bottom.guess], applications)
 
 
-def _descend(context: Context, potential: Array, start: _End, to_beat: float) -> Sums:
+def _descend(context: Context, potential: Array, start: _Candidate, to_beat: float) -> Sums:
     valley = Valley(context, potential, EDGES[start.side], Vacuum.of(context.model.crystal).bound, EDGE_ACCURACY)
     point = valley.descend(valley.centred_at(start.k, start.guess), to_beat)
     signed = (point.energies[context.model.bands - 1 :][:2] * [-1, 1]).tolist()
-    end = _End(start.side, signed[start.side], start.sample, point.waves.k, point.guess, signed[1 - start.side])
+    end = _Candidate(start.side, signed[start.side], start.sample, point.waves.k, point.guess, signed[1 - start.side])
     return {"ends": [end], "applications": valley.applications}
 
 
-def _try_each_others_place(context: Context, potential: Array, best: list[_End]) -> tuple[list[_End], int]:
+def _try_each_others_place(context: Context, potential: Array, best: list[_Candidate]) -> tuple[list[_Candidate], int]:
     """Where two bands cross or nearly do, both have a narrow valley, and the samples may have led into only one."""
     for side, (mine, other) in enumerate([best, best[::-1]]):
         if other.opposite < mine.energy - _CLEARLY_BETTER:
@@ -121,13 +121,13 @@ def keep_edges(edges: BandEdges, arrays: dict[str, Any]) -> None:
         arrays.update({f"{edge}_states": states, f"{edge}_miller": miller})
 
 
-def kept_edges(context: Context, arrays: Mapping[str, Any]) -> list[tuple[Array, Guess | None]]:
+def kept_edges(context: Context, arrays: Mapping[str, Any]) -> list[tuple[Array, NearbyStates | None]]:
     """Where each edge is, and its rough states. A ground state of an earlier release may lack either."""
     if "edge_points" not in arrays:
         found = find_band_edges(context, arrays["potential"])
         return list(zip(found.points, found.guesses, strict=True))
     return [
-        (k, Guess(arrays[f"{edge}_states"], arrays[f"{edge}_miller"]) if f"{edge}_states" in arrays else None)
+        (k, NearbyStates(arrays[f"{edge}_states"], arrays[f"{edge}_miller"]) if f"{edge}_states" in arrays else None)
         for edge, k in zip(EDGES, arrays["edge_points"], strict=True)
     ]
 

@@ -1,19 +1,38 @@
-"""The lowest states of a Hamiltonian."""
+"""The lowest states of a Hamiltonian, and the gap between the occupied and the empty ones."""
 
 import numpy as np
 
 from ..arrays import Array
+from ..errors import NoGap
 from ..kernels.hamiltonian import Hamiltonian
 from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
 from ..solvers.davidson import Eigenpairs, Precondition, lowest_besides, lowest_eigenpairs
 
+SMALLEST_GAP = 5e-4  # Ha
+SAMPLE_ACCURACY = 1e-2  # residual norm of the states that only tell where to search for an edge
+EDGE_ACCURACY = 3e-3  # residual norm at the edges of the gap; the error of an energy is about its square
+_ELECTRONVOLTS = 27.211386
 _ROUGH_ACCURACY = 0.04
 _SEARCH_ACCURACY = 0.05  # residual norm at which the search for a skipped state gives up
 _SKIPPED_BELOW = 2e-3  # Ha under the first empty level
 _ERROR_PER_SQUARE = 10  # 1/Ha; of an energy, over the square of its state's residual norm
 
 
-def bands_with_spare(occupied: int) -> int:
+def gap_between(edges: Array) -> float:
+    top, bottom = np.transpose(edges)
+    return float(bottom.min() - top.max())
+
+
+def require_gap(gap: float) -> None:
+    if gap < SMALLEST_GAP:
+        cause = f"overlap by {-gap * _ELECTRONVOLTS:.2f} eV" if gap < -SMALLEST_GAP else "touch"
+        raise NoGap(
+            f"there is no gap: the occupied and the empty bands {cause}. "
+            "With these settings the crystal is a metal, and only insulators can be computed"
+        )
+
+
+def bands_with_empty(occupied: int) -> int:
     """A few empty bands give the gap, and keep the top of the valence band converging fast."""
     return occupied + 2 + occupied // 10
 
@@ -23,7 +42,7 @@ def solve_bands(
     occupied: int,
     guess: Array | None,
     tolerance: float,
-    spare_tolerance: float,
+    empty_tolerance: float,
     operator: Operator | None = None,
     rough: int = 0,
 ) -> Eigenpairs:
@@ -31,11 +50,11 @@ def solve_bands(
 
     `operator` is another way to apply the same Hamiltonian. The lowest `rough` bands only make way for the others.
     """
-    count = bands_with_spare(occupied)
+    count = bands_with_empty(occupied)
     tolerances = np.full(count, np.inf)
-    tolerances[:occupied], tolerances[occupied] = tolerance, spare_tolerance
+    tolerances[:occupied], tolerances[occupied] = tolerance, empty_tolerance
     tolerances[: max(rough, 0)] = max(tolerance, _ROUGH_ACCURACY)
-    tolerances[occupied + 1 :] = max(0.1, spare_tolerance)
+    tolerances[occupied + 1 :] = max(0.1, empty_tolerance)
     operator, precondition = operator or hamiltonian, preconditioner(hamiltonian)
     if guess is None:
         return _solve_skipping_none(operator, precondition, first_guess(hamiltonian, count), tolerances, occupied)

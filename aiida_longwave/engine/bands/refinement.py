@@ -15,8 +15,7 @@ from ..runtime.teams import Team
 from ..solvers.blocks import column_dots, overlaps, scale_columns
 from ..solvers.davidson import Eigenpairs
 from .eigenstates import solve_bands
-from .empty_states import EmptyStates
-from .sternheimer import Sternheimer
+from .sternheimer import EmptyStates, Sternheimer
 
 _LARGEST_RESIDUAL = 0.7  # over the gap at this k-point
 _BEST_GAIN = 0.01  # the share of the residual that a step with the rough operator may leave
@@ -59,10 +58,10 @@ def newton_step(
 
 
 def solve_in_team(
-    team: Team, hamiltonian: Hamiltonian, occupied: int, guess: Array | None, tolerance: float, spare_tolerance: float
+    team: Team, hamiltonian: Hamiltonian, occupied: int, guess: Array | None, tolerance: float, empty_tolerance: float
 ) -> Eigenpairs:
     """`solve_bands`, led by the first member, with the others helping to apply H."""
-    return team.lead(partial(solve_bands, hamiltonian, occupied, guess, tolerance, spare_tolerance), hamiltonian)
+    return team.lead(partial(solve_bands, hamiltonian, occupied, guess, tolerance, empty_tolerance), hamiltonian)
 
 
 def _orthonormal(states: Array) -> Array:

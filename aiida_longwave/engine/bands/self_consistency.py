@@ -7,11 +7,10 @@ import numpy as np
 from ..arrays import Array
 from ..kernels.coarsening import coarse_box, folding_errors
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
-from ..kernels.products import band_density
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..terms.electrostatics import hartree_potential
-from .gap import SAMPLE_ACCURACY, SMALLEST_GAP, gap_between, require_gap
+from .eigenstates import SAMPLE_ACCURACY, SMALLEST_GAP, gap_between, require_gap
 from .mixing import density_mixer, not_converged
 from .refinement import newton_step, solve_in_team
 
@@ -49,7 +48,7 @@ def converge_density(context: Context) -> SelfConsistent:
         potential = ionic + hartree_potential(sphere, guess).values + xc
         sums = _sweep(context, potential, accuracy, newton and iteration <= _NEWTON_ITERATIONS)
         old = guess[None, stars.leaders]
-        new = stars.reduce(sphere.from_grid(sums["density"].astype(float).reshape(1, *model.basis.box.grid)), scalar)
+        new = stars.reduce(sphere.from_grid(sums["density"].astype(float)[None]), scalar)
         residual = runtime.agree(float((mixer.norms(new - old) / mixer.norms(new))[0]))
         applications, gap = applications + sums["applications"], gap_between(_in_order(sums["edges"]))
         runtime.report(f"ground state: iteration {iteration}, residual {residual:.1e}, tolerance {tolerance:.1e}")
@@ -87,10 +86,10 @@ def _sweep(context: Context, potential: Array, accuracy: float, newton: bool) ->
             quick = hamiltonian if local is rough else Hamiltonian(waves, rough, spread)
             pairs = newton_step(team, hamiltonian, quick, model.bands, guess, accuracy)
         if pairs is None:
-            spare_accuracy = float(np.clip(30 * accuracy, SAMPLE_ACCURACY, 0.1))
-            pairs = solve_in_team(team, hamiltonian, model.bands, guess, accuracy, spare_accuracy)
+            empty_accuracy = float(np.clip(30 * accuracy, SAMPLE_ACCURACY, 0.1))
+            pairs = solve_in_team(team, hamiltonian, model.bands, guess, accuracy, empty_accuracy)
         states["bands", index], states["energies", index] = pairs.vectors.astype(complex), pairs.values[: model.bands]
-        density = band_density(waves, pairs.vectors[:, team.part_of(model.bands)], spread)
+        density = hamiltonian.kernels.density(box.grid, pairs.vectors[:, team.part_of(model.bands)], spread)
         sums = {"density": density * (model.occupation * model.mesh.weights[index] / model.crystal.volume)}
         edges = [(index, pairs.values[model.bands - 1 : model.bands + 1])]
         once = {"edges": edges, "applications": pairs.applications, "unconverged": not pairs.converged}

@@ -1,23 +1,65 @@
 """The Sternheimer equation (H − ε_m) |x_m⟩ = Q |b_m⟩ in the empty bands. States are (plane waves, bands, sources)."""
 
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.bundles import by_lane, groups
-from ..kernels.conjugate_gradients import ConjugateGradients
 from ..kernels.hamiltonian import Hamiltonian
-from ..kernels.loops import BUNDLE_BYTES, lanes
-from ..kernels.programs import Place, Scratch, Steps
-from ..kernels.projection import add_projected
-from ..solvers.blocks import overlaps
-from .empty_states import EmptyStates
+from ..kernels.interface import Improve, Preconditioner
+from ..runtime.teams import Team
+from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
+from ..solvers.davidson import Eigenpairs, lowest_eigenpairs
+from .eigenstates import first_guess, preconditioner
+
+_EMPTY_RESIDUAL = 0.15  # Ha; tighter empty states save no further iterations
 
 
 def working_precision(tolerance: float) -> type:
     """Single precision is twice as fast, and its rounding stays below tolerances from 1e-6 up."""
     return np.complex64 if tolerance >= 1e-6 else np.complex128
+
+
+class EmptyStates(NamedTuple):
+    """Rough low empty states, which make the equation as well conditioned as that of a wide gap.
+
+    With `top`, the highest occupied energy, and `level`, below which the kinetic energy says little about H.
+    """
+
+    vectors: Array
+    energies: Array
+    top: float
+    level: float
+    applications: int = 0
+
+    @classmethod
+    def none(cls, hamiltonian: Hamiltonian, occupied: Array, top: float) -> "EmptyStates":
+        kinetic = column_dots(occupied, scale_rows(hamiltonian.kinetic[:, None], occupied))
+        return cls(occupied[:, :0], np.zeros(0), float(top), max(0.1, 0.4 * float(kinetic.mean())))
+
+    @classmethod
+    def find(cls, team: Team, hamiltonian: Hamiltonian, occupied: Array, top: float) -> "EmptyStates":
+        """`occupied` are in the precision of `hamiltonian`. Every member of the team must call this."""
+        size, bands = occupied.shape
+        count, damp = min(2 + 2 * bands // 3, (size - bands) // 4), preconditioner(hamiltonian)
+
+        def project(states: Array) -> Array:
+            return states - occupied @ overlaps(occupied, states)
+
+        def shifted(states: Array) -> Array:
+            """Lifts what rounding leaves of the occupied states, which would otherwise be found again."""
+            return hamiltonian(states) + occupied @ (100 * overlaps(occupied, states))
+
+        def solve(operator: Operator) -> Eigenpairs:
+            guess = project(first_guess(hamiltonian, bands + count))
+            return lowest_eigenpairs(
+                operator, lambda r, x: project(damp(r, x)), guess, np.full(count, _EMPTY_RESIDUAL), 4
+            )
+
+        pairs, none = team.lead(solve, shifted), cls.none(hamiltonian, occupied, top)
+        applications = 0 if team.rank else pairs.applications
+        return none._replace(vectors=project(pairs.vectors), energies=pairs.values, applications=applications)
 
 
 class Sternheimer:
@@ -47,16 +89,7 @@ class Sternheimer:
 
     def improve(self, solution: Array, residual: Array, tolerance: float, most_steps: int = 1000) -> int:
         """Iterates on a solution and its projected residual, in place. Returns the applications of H."""
-        x, r = solution.reshape(len(solution), -1), residual.reshape(len(solution), -1)
-        improve = partial(self._solver.improve, potential=self._hamiltonian.potential)
-        by_band = by_lane(self._by_band.repeat(solution.shape[2], axis=1), x.dtype)
-
-        def solve(task: tuple[slice, Array]) -> int:
-            part, numbers = task
-            steps = improve(x[:, part], r[:, part], tolerance, most_steps, shifts=numbers)
-            return steps * x[:, part].shape[1]
-
-        return sum(self._hamiltonian.spread(solve, list(zip(groups(x.shape[1], x.dtype), by_band, strict=True))))
+        return self._improve(solution, residual, tolerance, most_steps)
 
     def solve(self, residual: Array, size: float, accuracy: float) -> tuple[Array, int]:
         """The solution to `accuracy` times `size`, and the applications of H. The source becomes the residual."""
@@ -71,25 +104,10 @@ class Sternheimer:
         return 1 / (self._levelled[:, None] + self._depths)
 
     @cached_property
-    def _by_band(self) -> Array:
-        """The rows are the shift −ε_m, the depth, and a boost for each empty state.
-
-        For those the damping is far too small, and they get the rest of their own 1/(ε_c − ε_m).
-        """
+    def _improve(self) -> Improve:
+        """For the empty states the damping is far too small, and they get the rest of their own 1/(ε_c − ε_m)."""
+        hamiltonian, empty = self._hamiltonian, self._empty.vectors.astype(self._hamiltonian.dtype, copy=False)
         wanted = 1 / np.maximum(self._empty.energies[:, None] - self._energies, 1e-3)
-        boosts = np.maximum(wanted - abs(self._empty.vectors.T) ** 2 @ self._damping(), 0)
-        return np.vstack([-self._energies, self._depths, boosts])
-
-    @cached_property
-    def _solver(self) -> ConjugateGradients:
-        layout = self._hamiltonian.layout
-        removal = np.full((self._occupied.shape[1], lanes(layout.dtype)), -1 - 1j, layout.dtype)  # −1 in both parts
-
-        def precondition(damped: Scratch, residual: Scratch) -> Steps:
-            return [
-                layout.diagonal(damped, self._levelled, Place("shifts", BUNDLE_BYTES), residual, inverse=True),
-                *add_projected(layout, damped, self._occupied, removal, damped),
-                *add_projected(layout, damped, self._empty.vectors, Place("shifts", 2 * BUNDLE_BYTES), residual),
-            ]
-
-        return ConjugateGradients(layout, self._hamiltonian.steps, precondition)
+        boosts = np.maximum(wanted - abs(empty.T) ** 2 @ self._damping(), 0)
+        inverse = Preconditioner(self._levelled, self._depths, self._occupied, empty, boosts)
+        return hamiltonian.kernels.sternheimer(hamiltonian.local.values, self._energies, inverse, hamiltonian.spread)

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.basis import Basis, PlaneWaves
+from ..kernels.basis import PlaneWaves
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..model import Model
 from ..perturbations.wavevector import curvature_between, velocity
@@ -36,14 +36,14 @@ _SINGLE_PRECISION_ABOVE = 1e-5
 _STENCIL, _BALL = (np.array(sorted(product(range(-n, n + 1), repeat=3), key=np.linalg.norm)) / n for n in (1, 3))
 
 
-class Guess(NamedTuple):
+class NearbyStates(NamedTuple):
     """The lowest bands of a k-point nearby."""
 
     states: Array
     miller: Array
 
 
-class Point(NamedTuple):
+class BandsAtK(NamedTuple):
     """The lowest bands at `waves.k`."""
 
     waves: PlaneWaves
@@ -53,8 +53,8 @@ class Point(NamedTuple):
     converged: bool
 
     @property
-    def guess(self) -> Guess:
-        return Guess(self.states, self.waves.miller)
+    def guess(self) -> NearbyStates:
+        return NearbyStates(self.states, self.waves.miller)
 
 
 @dataclass
@@ -82,16 +82,16 @@ class Valley:
         """The edge is the minimum of the energy times this."""
         return -1 if self.edge == VALENCE else 1
 
-    def centred_at(self, k: Array, guess: Guess | None = None) -> Point:
+    def centred_at(self, k: Array, guess: NearbyStates | None = None) -> BandsAtK:
         """In the plane waves of `k`, which the steps from there keep, so that the band is smooth."""
         model, self._centre = self.model, k
-        basis = Basis(model.crystal, model.separable, model.settings.ecut, k[None])
+        basis = model.basis_at(k[None])
         dtype = np.complex64 if self.accuracy > _SINGLE_PRECISION_ABOVE else np.complex128
         box = self.context.coarsened(basis.box, min(self.accuracy, _LEVEL_ERROR))
         self._local = LocalPotential(box, model.sphere, self.potential, dtype)
         return self._solved(basis[0], guess and basis[0].carried(*guess))
 
-    def descend(self, point: Point, to_beat: float = np.inf) -> Point:
+    def descend(self, point: BandsAtK, to_beat: float = np.inf) -> BandsAtK:
         """Gives up where the signed energy has no prospect of falling below `to_beat`."""
         radius, least_gain = _LONGEST_STEP, 5 * self.accuracy**2
         noise = max(least_gain, 30 * float(np.finfo(point.states.dtype).eps))
@@ -111,12 +111,12 @@ class Valley:
             expansion = self._expansion(point)
         return point
 
-    def _moved(self, point: Point, step: Array) -> Point:
+    def _moved(self, point: BandsAtK, step: Array) -> BandsAtK:
         model, shift = self.model, point.waves.k + step - self._centre
-        basis = Basis(model.crystal, model.separable, model.settings.ecut, self._centre[None], shift, fixed=True)
+        basis = model.basis_at(self._centre[None], shift, fixed=True)
         return self._solved(basis.pair(0)[1], point.states)
 
-    def _solved(self, waves: PlaneWaves, guess: Array | None) -> Point:
+    def _solved(self, waves: PlaneWaves, guess: Array | None) -> BandsAtK:
         hamiltonian = Hamiltonian(waves, self._local, self.context.runtime.spread)
         bands = self.model.bands
         rough = bands - _MOST_BANDS * waves.components * (self.edge == VALENCE)
@@ -125,9 +125,9 @@ class Valley:
         if self.edge == VALENCE and rough > 0 and pairs.values[self.band] - pairs.values[rough - 1] < _ROUGH_LEVEL:
             pairs = solve_bands(hamiltonian, bands, pairs.vectors, self.accuracy, self.accuracy)
             self.applications += pairs.applications
-        return Point(waves, hamiltonian, pairs.values, pairs.vectors, pairs.converged)
+        return BandsAtK(waves, hamiltonian, pairs.values, pairs.vectors, pairs.converged)
 
-    def _expansion(self, point: Point) -> tuple[int, Array]:
+    def _expansion(self, point: BandsAtK) -> tuple[int, Array]:
         """The edge's place in the window, and the model's matrices for 1, δ and δδ, of shape (13, W, W)."""
         levels = point.energies - point.energies[self.band]
         nearest = np.argsort(abs(levels), kind="stable")[: _MOST_BANDS * point.waves.components]
@@ -146,7 +146,7 @@ class Valley:
         matrices = np.concatenate([np.diag(levels[window])[None], first, second.reshape(9, size, size)])
         return int(np.searchsorted(window, self.band)), matrices
 
-    def _higher_states(self, point: Point, sources: Array) -> tuple[Array, Array]:
+    def _higher_states(self, point: BandsAtK, sources: Array) -> tuple[Array, Array]:
         """Ritz states beyond the known bands that `sources` couple to: energies from the edge, and ⟨r|sources⟩."""
         hamiltonian, energy = point.hamiltonian, float(point.energies[self.band])
         kinetic = hamiltonian.kinetic[:, None]

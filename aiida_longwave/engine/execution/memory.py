@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bands.eigenstates import bands_with_spare
+from ..bands.eigenstates import bands_with_empty
 from ..bands.sternheimer import working_precision
 from ..model import Model
 from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN
@@ -55,7 +55,7 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
         count = sum(sizes.get(name, 0) for name in stages.get("response", {}).get("perturbations", PERTURBATIONS))
     if "phonon" in stages:
         count = len(stages["phonon"].get("displacements") or range(3 * atoms))
-    projectors, spare = model.projector_count, bands_with_spare(model.bands)
+    projectors, solved = model.projector_count, bands_with_empty(model.bands)
     sphere, grid, states = 8 * waves, float(np.prod(model.grid)), model.state_length * model.bands
 
     # A phonon may have no symmetry. Otherwise fields are mixed on the wedge.
@@ -65,11 +65,11 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     shared = sphere * (1500 + 16 * atoms) + grid * 300
     shared += count * (sphere * (item * (2 * first_order.HISTORY + 6) / order + 100) + grid * 28)
     # What one k-point needs while it is worked on.
-    working = 16 * 12 * (model.state_length * spare + waves * projectors) + grid * 200
+    working = 16 * 12 * (model.state_length * solved + waves * projectors) + grid * 200
     if count or "k_response" in stages:
         working += states * item * 100 * share + batch * 70
     least = _INTERPRETER + shared + working
-    stored = model.state_length * 16 * spare + waves * (12 * projectors + 400)
+    stored = model.state_length * 16 * solved + waves * (12 * projectors + 400)
     stored += states * (16 + item * (5 + 2 * count * share))
     stored += states * (item * (3 + 9 * share) * ("k_response" in stages) + 16 * ("phonon" in stages))
     return MemoryEstimate(int(least), int(least + kpoints * stored))

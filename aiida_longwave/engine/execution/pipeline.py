@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ..errors import InputError, OutOfMemory, TooLarge, naming_limits
+from ..kernels.choice import choose_kernels, why_not_compiled
 from ..model import Model
 from ..plan import StageResult
 from ..pseudo.base import Pseudopotential
@@ -68,7 +69,7 @@ class Pipeline:
         except MemoryError:
             raise OutOfMemory(f"the stage {name} ran out of memory") from None
         result.diagnostics.update(seconds=time.perf_counter() - start, streamed=self.streamed)
-        result.diagnostics.update(ranks=self.runtime.ranks, threads=self.runtime.threads)
+        result.diagnostics.update(ranks=self.runtime.ranks, threads=self.runtime.threads, kernels=self.model.kernels)
         return result
 
 
@@ -100,6 +101,10 @@ def launch(
             f"disk, and may use {allowed / 1e9:.3g} GB; lower the cutoff, or take a smaller cell"
         )
     streamed = forks * estimate.in_memory > allowed
+    model.kernels = choose_kernels(resources.kernels)
+    if model.kernels == "plain" and not resources.kernels and progress and is_root_rank():
+        progress(f"Note: the plain kernels run, which are several times slower, since {why_not_compiled()}.")
+    model.basis = model.basis_at(model.mesh.points)
     model.basis.keep = not streamed
     layout = layout_for(model, stages, mpi.size if mpi else forks)
 

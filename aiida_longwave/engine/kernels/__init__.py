@@ -1,1 +1,1 @@
-"""Transforms, the Hamiltonian and products of states: all that is tuned for speed."""
+"""The Hamiltonian and products of states. `interface` has what a back end does: `plain` shortly, `compiled` fast."""

@@ -1,27 +1,35 @@
 """The plane waves K = k + G with K²/2 ≤ ecut, at each k-point, and the box that holds them."""
 
+from itertools import count
+from math import prod
+
 import numpy as np
 
 from ..arrays import Array
+from ..system.checks import require_plane_waves
 from ..system.crystal import Crystal
 from ..system.sphere import Sphere, miller_indices
 from ..terms.separable import Projectors, Separable
-from .box import Box
-from .bundles import Layout
-from .programs import Program
-from .projection import SeparablePotential
-from .transform import Transform
+from .interface import Kernels
 
 
-class HamiltonianSteps:
-    """H + shift, from the scratch "states" to "images". A run gives the local "potential", and "shifts" by lane."""
+def fft_size(least: int) -> int:
+    return next(size for size in count(least) if is_fft_size(size))
 
-    def __init__(self, kinetic: Array, transform: Transform, separable: SeparablePotential) -> None:
-        layout = transform.layout
-        states, images = layout.room("states"), layout.room("images")
-        diagonal = layout.diagonal(images, kinetic, "shifts", states, inverse=False)
-        self.steps = [*transform.times_potential, diagonal, *separable.steps]
-        self.on_columns = Program([*layout.gather(states, "u"), *self.steps, *layout.scatter("image", images)])
+
+def is_fft_size(size: int) -> bool:
+    return (2 * 3 * 5 * 7 * 11 * 13) ** 12 % size == 0
+
+
+class Box:
+    """It holds a sphere of plane waves. With m `extents` a side, an exact product of two states needs a grid of 2m − 1.
+
+    On a coarser one, the fastest waves of a product fold back.
+    """
+
+    def __init__(self, extents: tuple[int, ...], grid: tuple[int, ...] | None = None) -> None:
+        self.extents, self.grid = extents, grid or tuple(fft_size(2 * m - 1) for m in extents)
+        self.points = prod(self.grid)
 
 
 class PlaneWaves:
@@ -32,10 +40,8 @@ class PlaneWaves:
         self.components = basis.separable.components
         self.momenta = (miller @ basis.crystal.reciprocal + k).T.repeat(self.components, axis=1)
         self.kinetic = (self.momenta**2).sum(axis=0) / 2
-        self._separable = basis.separable
-        self._potentials: dict[np.dtype, SeparablePotential] = {}
-        self._transforms: dict[tuple[tuple[int, ...], np.dtype], Transform] = {}
-        self._hamiltonians: dict[tuple[tuple[int, ...], np.dtype], HamiltonianSteps] = {}
+        self._separable, self._back_end = basis.separable, basis.back_end
+        self._kernels: dict[np.dtype, Kernels] = {}
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -46,24 +52,10 @@ class PlaneWaves:
         padded = np.vstack([functions, np.zeros_like(functions[:1])])
         return padded[Sphere(self.crystal, miller).find(self.miller)].reshape(-1, states.shape[1])
 
-    def layout(self, dtype: np.dtype) -> Layout:
-        return Layout(len(self), self.components, dtype)
-
-    def transform(self, box: Box, dtype: np.dtype) -> Transform:
-        if (box.grid, dtype) not in self._transforms:
-            self._transforms[box.grid, dtype] = Transform(self.miller, box.grid, self.layout(dtype))
-        return self._transforms[box.grid, dtype]
-
-    def separable_potential(self, dtype: np.dtype) -> SeparablePotential:
-        if dtype not in self._potentials:
-            self._potentials[dtype] = SeparablePotential(self._separable, self.miller, self.momenta, self.layout(dtype))
-        return self._potentials[dtype]
-
-    def hamiltonian(self, box: Box, dtype: np.dtype) -> HamiltonianSteps:
-        if (box.grid, dtype) not in self._hamiltonians:
-            parts = self.transform(box, dtype), self.separable_potential(dtype)
-            self._hamiltonians[box.grid, dtype] = HamiltonianSteps(self.kinetic, *parts)
-        return self._hamiltonians[box.grid, dtype]
+    def kernels(self, dtype: type | np.dtype) -> Kernels:
+        if (dtype := np.dtype(dtype)) not in self._kernels:
+            self._kernels[dtype] = self._back_end(self.miller, self.momenta, self._separable, dtype)
+        return self._kernels[dtype]
 
     def projectors(self, order: int, dtype: type) -> Projectors:
         """With their derivatives to `order`. They are needed once a stage, and not kept."""
@@ -80,16 +72,21 @@ class Basis:
         self,
         crystal: Crystal,
         separable: Separable,
+        back_end: type[Kernels],
         ecut: float,
+        bands: int,
         points: Array,
         q: Array | None = None,
         fixed: bool = False,
     ) -> None:
-        self.crystal, self.separable, self.points = crystal, separable, points
+        self.crystal, self.separable, self.back_end, self.points = crystal, separable, back_end, points
         self.keep = True  # False rebuilds a k-point at each visit, to save memory
         self._radius, self._q, self._fixed = np.sqrt(2 * ecut), q, fixed
         self._kept: dict[int, tuple[PlaneWaves, PlaneWaves]] = {}
-        extents = [np.ptp(np.vstack(self._miller(k)), axis=0) + 1 for k in points]
+        extents = []
+        for pair in map(self._miller, points):
+            require_plane_waves(min(map(len, pair)), bands // separable.components, ecut)
+            extents.append(np.ptp(np.vstack(pair), axis=0) + 1)
         self.box = Box(tuple(int(extent) for extent in np.max(extents, axis=0)))
 
     def __getitem__(self, index: int) -> PlaneWaves:

@@ -7,9 +7,7 @@ grid is tiny: at 1.3 times the box, a few parts in a million. It is measured for
 import numpy as np
 
 from ..arrays import Array
-from .basis import PlaneWaves
-from .box import Box
-from .fourier import fft_size, is_fft_size
+from .basis import Box, PlaneWaves, fft_size, is_fft_size
 from .hamiltonian import Hamiltonian, LocalPotential
 
 FINENESSES = (1.0, 1.1, 1.2, 1.3, 1.45, 1.6, 1.8)

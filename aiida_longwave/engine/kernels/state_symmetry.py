@@ -13,7 +13,7 @@ from ..terms.spin import on_spin, spin_turn
 from .basis import PlaneWaves
 
 
-class Turns:
+class StateMaps:
     """The operations of `group` as maps from states of `source` to states of `target`."""
 
     def __init__(self, group: LittleGroup, source: PlaneWaves, target: PlaneWaves) -> None:
@@ -49,8 +49,8 @@ class PointSymmetry:
         shifts = (group.momentum_maps @ start.k - start.k) @ start.crystal.lattice.T / (2 * np.pi)
         self.kept = np.flatnonzero(abs(shifts - np.rint(shifts)).max(axis=1) < 1e-7)
         little = group.subgroup(self.kept)
-        self._start = Turns(little, start, start)
-        self._end = self._start if end is start else Turns(little, end, end)
+        self._start = StateMaps(little, start, start)
+        self._end = self._start if end is start else StateMaps(little, end, end)
         if not (self._start.possible and self._end.possible):
             self.kept = self.kept[:1]
         self.reversed = group.signs[self.kept] < 0

@@ -8,11 +8,11 @@ from contextlib import suppress
 import numpy as np
 
 from ..arrays import Array
-from ..bands.empty_states import EmptyStates
+from ..bands.sternheimer import EmptyStates
 from ..kernels.state_symmetry import PointSymmetry
 from ..runtime.context import Context
-from ..runtime.pieces import piece_name, read_bands
 from ..runtime.runtime import Sums, add_up
+from ..runtime.storage import piece_name, read_bands
 from ..system.generators import Generators, find_generators
 from .linear_problem import LinearProblem
 from .point_problem import Grids, PointProblem

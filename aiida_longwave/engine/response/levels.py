@@ -12,10 +12,8 @@ import numpy as np
 
 from ..arrays import Array
 from ..bands.edges import described, kept_edges
-from ..bands.valley import EDGES, VALENCE, Guess, Point, Valley
+from ..bands.valley import EDGES, VALENCE, BandsAtK, NearbyStates, Valley
 from ..errors import NotConverged
-from ..kernels.basis import Basis
-from ..kernels.products import band_density
 from ..perturbations.base import Orbitals
 from ..plan import DISPLACEMENT, FIELD, STRAIN
 from ..runtime.context import Context
@@ -51,7 +49,7 @@ def level_shifts(context: Context, problem: LinearProblem, densities: Array) -> 
         states = _edge_states(valley, point)
         projectors = point.waves.projectors(1, complex)
         orbitals, shifts = Orbitals(states, projectors, projectors), np.zeros(chosen.count)
-        density = band_density(point.waves, states, context.runtime.spread).reshape(point.waves.box.grid)
+        density = point.waves.kernels(complex).density(point.waves.box.grid, states, context.runtime.spread)
         shifts += (potentials @ model.sphere.from_grid(density).conj()).real
         for kind in kinds:
             shifts[chosen.slices[kind]] += np.tensordot(chosen.kinds[kind].act(orbitals), states.conj(), 2).real
@@ -75,7 +73,7 @@ def level_shifts(context: Context, problem: LinearProblem, densities: Array) -> 
     return LevelShifts(tensors, {edge: described(model, found[edge][1]) for edge in EDGES}, found["applications"])
 
 
-def _refined(valley: Valley, k: Array, guess: Guess | None) -> Point:
+def _refined(valley: Valley, k: Array, guess: NearbyStates | None) -> BandsAtK:
     """The edge to the valley's accuracy, with all its degenerate states, in the plane waves of its own k."""
     model = valley.model
     valley.partners = 0 if valley.edge == VALENCE else 1
@@ -85,7 +83,7 @@ def _refined(valley: Valley, k: Array, guess: Guess | None) -> Point:
         point = valley.centred_at(k)
     if not _is_pinned(valley, k):
         point = valley.descend(point)
-    own = Basis(model.crystal, model.separable, model.settings.ecut, point.waves.k[None])[0]
+    own = model.basis_at(point.waves.k[None])[0]
     if set(map(bytes, own.miller)) != set(map(bytes, point.waves.miller)):
         point = valley.descend(valley.centred_at(point.waves.k, point.guess))
     if not point.converged:
@@ -100,11 +98,11 @@ def _is_pinned(valley: Valley, k: Array) -> bool:
     return not model.settings.spin_orbit and abs(little.mean(axis=0) @ valley.bound).max() < 1e-6
 
 
-def _weights(valley: Valley, point: Point) -> Array:
+def _weights(valley: Valley, point: BandsAtK) -> Array:
     return np.exp(-abs(point.energies - point.energies[valley.band]) / _DEGENERACY)
 
 
-def _edge_states(valley: Valley, point: Point) -> Array:
+def _edge_states(valley: Valley, point: BandsAtK) -> Array:
     """Scaled by the roots of their weights, which sum to one."""
     weights = _weights(valley, point)
     side = (np.arange(len(weights)) < valley.model.bands) == (valley.edge == VALENCE)

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..kernels.basis import Basis
-from ..kernels.box import Box
+from ..kernels.basis import Basis, Box
 from ..kernels.hamiltonian import LocalPotential
 from ..perturbations.base import Fields
 from ..perturbations.combined import Perturbations

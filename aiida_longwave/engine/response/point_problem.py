@@ -6,11 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Array
-from ..bands.empty_states import EmptyStates
-from ..bands.sternheimer import Sternheimer
-from ..kernels.box import Box
+from ..bands.sternheimer import EmptyStates, Sternheimer
+from ..kernels.basis import Box
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
-from ..kernels.products import Products
 from ..perturbations.base import Orbitals
 from ..system.generators import Generators
 from .linear_problem import LinearProblem
@@ -28,6 +26,7 @@ class PointProblem:
         local, self._box = grids
         self._problem, self._local, self.generators = problem, local, generators
         self._all, self._bands, (self._start, self._end) = problem.bands(index), bands, problem.basis.pair(index)
+        self._at_start, self._at_end = self._start.kernels(local.dtype), self._end.kernels(local.dtype)
         self.electrons = 2 / self._start.components * problem.weights[index]  # in each band
         self.states: Array = np.ascontiguousarray(self._all.states[:, bands], local.dtype)
         self.empty: EmptyStates | None = None
@@ -46,10 +45,6 @@ class PointProblem:
         empty = self.empty or EmptyStates.none(self.hamiltonian, self.occupied, self._all.energies[-1])
         return Sternheimer(self.hamiltonian, self.occupied, self._all.energies[self._bands], empty)
 
-    @cached_property
-    def _products(self) -> Products:
-        return Products(self._box, self._start, self._end, self.states, self._problem.runtime.spread)
-
     def sources(self) -> Array:
         """The part of H^λ|u⟩ that is not local."""
         dtype, derivatives = self._local.dtype, self._all.k_derivatives
@@ -63,17 +58,21 @@ class PointProblem:
         """V^λ|u⟩, from the potentials of all perturbations on the grid."""
         combinations: Array = self.generators.combinations.astype(self._local.dtype)
         if self.generators.whole:
-            return self._products.potentials_on_states(combinations.diagonal()[:, None] * potentials)
-        if np.iscomplexobj(potentials):
-            return self._products.potentials_on_states(combinations.T @ potentials)
-        parts = np.vstack([combinations.real.T, combinations.imag.T]) @ potentials
-        combined: Array = np.empty((combinations.shape[1], potentials.shape[1]), self._local.dtype)
-        combined.real, combined.imag = np.vsplit(parts, 2)
-        return self._products.potentials_on_states(combined)
+            combined = combinations.diagonal()[:, None] * potentials
+        elif np.iscomplexobj(potentials):
+            combined = combinations.T @ potentials
+        else:
+            combined = np.empty((combinations.shape[1], potentials.shape[1]), self._local.dtype)
+            parts = np.vstack([combinations.real.T, combinations.imag.T]) @ potentials
+            combined.real, combined.imag = np.vsplit(parts, 2)
+        fields = np.ascontiguousarray(combined, self._local.dtype).reshape(-1, *self._box.grid)
+        return self._at_end.products(fields, self._at_start, self.states, self._problem.runtime.spread)
 
     def density_share(self, first_order: Array) -> Array:
         """What becomes 2s w_k Σ_m u_m* u^λ_m when it is symmetrized, for all perturbations, on the grid."""
-        sphere, densities = self._problem.sphere, self._products.densities(first_order)
+        sphere, spread = self._problem.sphere, self._problem.runtime.spread
+        densities = self._at_end.overlaps(self._box.grid, self._at_start, self.states, first_order, spread)
+        densities = densities.reshape(len(densities), -1)
         weights = (2 * self.electrons / sphere.crystal.volume * self.generators.duals.conj()).astype(densities.dtype)
         if self.generators.whole:
             return weights.diagonal().real[:, None] * (densities.real if sphere.real else densities)

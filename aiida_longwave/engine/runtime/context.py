@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 from ..arrays import Array
-from ..kernels.box import Box
+from ..kernels.basis import Box
 from ..kernels.coarsening import coarsest_box
 from ..model import Model
 from .runtime import Runtime

@@ -16,7 +16,7 @@ from ..errors import Interrupted
 from .forks import Forks
 from .process import keeping_freed_memory, one_blas_thread
 from .ranks import World
-from .teams import Layout, Team
+from .teams import Team, TeamLayout
 
 T = TypeVar("T")
 Sums = dict[str, Any]
@@ -33,7 +33,7 @@ class Runtime(ExitStack):
         self,
         world: World | None = None,
         team: World | None = None,
-        layout: Layout | None = None,
+        layout: TeamLayout | None = None,
         threads: int = 1,
         seconds: float | None = None,
         progress: Callable[[str], None] | None = None,
@@ -41,7 +41,7 @@ class Runtime(ExitStack):
         super().__init__()
         self._world, self._progress = world or Forks(), progress
         self.rank, self.ranks, self.threads = self._world.rank, self._world.size, threads
-        self.team, self._layout = Team(team or Forks()), layout or Layout([1] * self.ranks, [])
+        self.team, self._layout = Team(team or Forks()), layout or TeamLayout([1] * self.ranks, [])
         self._team_number = self._layout.team_of(self.rank)
         self._deadline = time.monotonic() + (seconds or float("inf"))
         self._longest_task = 0.0

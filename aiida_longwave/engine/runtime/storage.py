@@ -5,12 +5,14 @@ Each rank writes `<name>.<rank>.h5`. A file appears by rename, whole or not at a
 
 import io
 import os
+import re
 import tempfile
 from collections.abc import Iterator, MutableMapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
@@ -23,6 +25,8 @@ FORMAT_VERSION = 2  # format 1 is the same, but never has states in pieces
 Key = tuple[str, int]  # (what it is, the k-point)
 States = MutableMapping[Key, Array]
 
+_RANGE = re.compile(r"(.*)\.(\d+)-(\d+)")
+
 
 @dataclass
 class StageData:
@@ -33,6 +37,27 @@ class StageData:
         """For what is not worth going on from."""
         self.arrays.clear()
         self.states.clear()
+
+
+def piece_name(name: str, bands: slice, total: int) -> str:
+    """The states of one k-point may be stored in pieces, each for a range of bands along the second axis."""
+    return name if bands.stop - bands.start == total else f"{name}.{bands.start}-{bands.stop}"
+
+
+def read_bands(states: States, name: str, index: int, bands: slice) -> Array:
+    """From whichever pieces hold them. Raises KeyError if a band is missing."""
+    for whole, part in [(name, bands), (piece_name(name, bands, -1), slice(None))]:
+        if (whole, index) in states:
+            return np.ascontiguousarray(states[whole, index][:, part])
+    matches = (_RANGE.fullmatch(label) for label, point in states if point == index)
+    parts, reached = [], bands.start
+    for start, stop, label in sorted((int(m[2]), int(m[3]), m[0]) for m in matches if m and m[1] == name):
+        if start <= reached < min(stop, bands.stop):
+            parts.append(states[label, index][:, reached - start : bands.stop - start])
+            reached = min(stop, bands.stop)
+    if reached < bands.stop:
+        raise KeyError((name, index))
+    return np.concatenate(parts, axis=1)
 
 
 class _Sink(io.FileIO):
@@ -142,9 +167,12 @@ def save(data: StageData, folder: Path, name: str, fingerprint: str, runtime: Ru
 
 
 def load(folder: Path, name: str, fingerprint: str, runtime: Runtime) -> StageData:
-    """The files stay open as long as the runtime."""
+    """The files stay open as long as the runtime. A parent of arrays alone may be one `.npz` file."""
     import h5py
 
+    if folder.suffix == ".npz":
+        with _reading(folder), np.load(folder) as arrays:
+            return StageData(dict(arrays))
     files: list[Any] = []
     while not files or len(files) < files[0].attrs["ranks"]:
         path = folder / f"{name}.{len(files)}.h5"
@@ -185,7 +213,7 @@ def _reading(path: object) -> Iterator[None]:
     try:
         with naming_limits():
             yield
-    except (OSError, KeyError, RuntimeError, TypeError) as error:
+    except (OSError, KeyError, RuntimeError, TypeError, ValueError, EOFError, BadZipFile) as error:
         raise UnreadableParent(f"{path} is missing, truncated or damaged: {error}") from None
 
 

@@ -14,12 +14,12 @@ T = TypeVar("T")
 _DEGENERATE = 1e-4  # Ha; symmetry may mix bands that are closer, so they stay together
 
 
-class Layout(NamedTuple):
+class TeamLayout(NamedTuple):
     team_sizes: list[int]
     owners: list[int]  # the team of each k-point
 
     @classmethod
-    def balanced(cls, ranks: int, costs: Array, repeated_share: float) -> "Layout":
+    def balanced(cls, ranks: int, costs: Array, repeated_share: float) -> "TeamLayout":
         """The quickest, if each member of a team repeats this share of a k-point's cost."""
         choices = []
         most = min(ranks, len(costs))

@@ -6,13 +6,12 @@ import numpy as np
 
 from ..arrays import Array
 from ..bands.edges import described, find_band_edges, keep_edges
-from ..bands.gap import gap_between, require_gap
+from ..bands.eigenstates import gap_between, require_gap
 from ..bands.self_consistency import converge_density
 from ..bands.valley import EDGES
 from ..model import Model
 from ..plan import StageResult
 from ..response import frozen
-from ..response.isolated_atom import charge_second_moment
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..system.vacuum import Sheet, Vacuum
@@ -74,3 +73,17 @@ def _vacuum(model: Model, sheet: Sheet, density: Array) -> dict[str, float]:
     potential = model.atoms.local.total().values + hartree_potential(model.sphere, density).values
     level, slope = vacuum_level(model.sphere, sheet, potential)
     return {"vacuum_level": level, "potential_step": -slope * sheet.height}
+
+
+def charge_second_moment(model: Model, density: Array) -> float:
+    """∫ ρ x² d³r of a lone atom, averaged over directions, from which its flexoelectric coefficient follows.
+
+    Electrons are negative, and are integrated over the largest ball that meets no periodic image. The ion counts as a
+    point: only its Coulomb part is dropped at G = 0, so only that part enters the reference of energy.
+    """
+    sphere = model.sphere
+    radius = np.linalg.norm(model.crystal.with_short_lattice().lattice, axis=1).min() / 2
+    x = np.where(sphere.dropped, 1.0, sphere.lengths * radius)
+    ball = np.where(sphere.dropped, 1 / 5, ((3 * x**2 - 6) * np.sin(x) - (x**3 - 6 * x) * np.cos(x)) / x**5)
+    electrons = 4 * np.pi * radius**5 / 3 * (density * sphere.phases[0].conj()).real @ ball
+    return -float(electrons)

@@ -11,16 +11,15 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Array
-from ..bands.empty_states import EmptyStates
-from ..bands.sternheimer import Sternheimer, working_precision
+from ..bands.sternheimer import EmptyStates, Sternheimer, working_precision
 from ..errors import InputError
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..kernels.state_symmetry import PointSymmetry
 from ..perturbations.wavevector import curvature, velocity
 from ..plan import StageResult
 from ..runtime.context import Context
-from ..runtime.pieces import piece_name
 from ..runtime.runtime import Sums
+from ..runtime.storage import piece_name
 from ..system.generators import find_generators
 
 

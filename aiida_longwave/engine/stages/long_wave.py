@@ -21,8 +21,8 @@ from ..perturbations.combined import Perturbations
 from ..perturbations.wavevector import velocity
 from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN, StageResult
 from ..runtime.context import Context
-from ..runtime.pieces import read_bands
 from ..runtime.runtime import Sums, add_up
+from ..runtime.storage import read_bands
 from ..system.generators import Generators, find_generators
 from ..terms.electrostatics import coulomb
 from ..terms.series import type_two

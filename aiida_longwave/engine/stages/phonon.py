@@ -9,7 +9,6 @@ import numpy as np
 from ..arrays import Array
 from ..bands.anywhere import StatesAnywhere
 from ..errors import InputError
-from ..kernels.basis import Basis
 from ..model import AtomicFields
 from ..perturbations.combined import Perturbations
 from ..perturbations.phonon import Displacements
@@ -50,7 +49,7 @@ def phonon(
     group = LittleGroup.of(model.group, model.crystal.lattice, q, umklapp=macroscopic_field and not fixed_basis)
     group = group.subgroup(moved.keeps_set(group))
     mesh = model.whole_mesh().reduced_by(group.momentum_maps)
-    basis = Basis(model.crystal, model.separable, ecut, mesh.points, q if q.any() else None, fixed_basis)
+    basis = model.basis_at(mesh.points, q if q.any() else None, fixed_basis)
     basis.keep = model.basis.keep
     anywhere = StatesAnywhere(context, basis)
     applications = context.runtime.sweep(anywhere.prepare, len(mesh), "states at k + q")["applications"]

@@ -8,6 +8,7 @@ from ..errors import InputError, OddElectrons, PseudopotentialError
 from ..pseudo.base import Pseudopotential
 from ..settings import LONGEST_GRID, Settings
 from .crystal import Crystal
+from .sphere import miller_indices
 
 
 def density_radius(ecut: float) -> float:
@@ -39,6 +40,7 @@ def check_inputs(crystal: Crystal, pseudos: Mapping[str, Pseudopotential], setti
         )
     if (count := plane_wave_count(crystal, settings.ecut)) < 2 * electrons + 12:
         raise InputError(f"a cutoff of {settings.ecut:g} Ha gives only {count:.0f} plane waves: raise it")
+    require_plane_waves(_fewest_plane_waves(crystal, settings.ecut), round(electrons / 2), settings.ecut)
     lattice = (crystal if settings.fft_grid else crystal.with_short_lattice()).lattice
     needed = 2 * (density_radius(settings.ecut) * np.linalg.norm(lattice, axis=1) / (2 * np.pi)).astype(int) + 1
     if needed.max() > LONGEST_GRID:
@@ -46,6 +48,24 @@ def check_inputs(crystal: Crystal, pseudos: Mapping[str, Pseudopotential], setti
     if settings.fft_grid and (settings.fft_grid < needed).any() and not _holds_density(crystal, settings):
         grid, enough = ("×".join(map(str, counts)) for counts in (settings.fft_grid, needed))
         raise InputError(f"the FFT grid {grid} does not hold the density at {settings.ecut:g} Ha; {enough} does")
+
+
+def require_plane_waves(count: float, pairs: int, ecut: float) -> None:
+    """At one k-point, for so many pairs of electrons and for the empty bands that the solvers carry."""
+    if count < (needed := 2 * pairs + 6):
+        raise InputError(
+            f"a cutoff of {ecut:g} Ha gives only {count:.0f} plane waves at some k-points, "
+            f"where the bands need {needed}: raise it"
+        )
+
+
+def _fewest_plane_waves(crystal: Crystal, ecut: float) -> float:
+    """Among samples of the whole zone, which the band edges and the phonons visit. In a thin cell the count varies."""
+    short, radius = crystal.with_short_lattice(), float(np.sqrt(2 * ecut))
+    if radius > np.linalg.norm(short.reciprocal, axis=1).max():
+        return np.inf
+    samples = np.indices((3, 3, 3)).reshape(3, -1).T / 4 @ short.reciprocal
+    return min(len(miller_indices(short, radius, k)) for k in samples)
 
 
 def _holds_density(crystal: Crystal, settings: Settings) -> bool:

@@ -90,7 +90,9 @@ class Vacuum:
 
     @classmethod
     def of(cls, crystal: Crystal) -> "Vacuum":
-        cuts = [Sheet.facing(crystal, vector) for vector in _MILLER @ crystal.with_short_lattice().reciprocal]
+        vectors = _MILLER @ crystal.with_short_lattice().reciprocal
+        far_apart = np.linalg.norm(vectors, axis=1) <= 2 * np.pi / LEAST_VACUUM  # no slab is wider than their planes
+        cuts = [Sheet.facing(crystal, vector) for vector in vectors[far_apart]]
         cuts = sorted((cut for cut in cuts if cut.gap >= LEAST_VACUUM), key=lambda cut: -cut.gap)
         if not cuts:
             return cls(np.eye(3), None)

@@ -12,8 +12,7 @@ from ..system.generators import Generators, find_generators
 from ..system.grid_orbits import GridOrbits, fitting_grid
 from ..system.sphere import Sphere
 from ..system.symmetry import LittleGroup
-from .dual import Dual
-from .functionals import GRADIENT, LOCAL
+from .functionals import GRADIENT, LOCAL, Dual
 
 VACUUM = 1e-12  # electrons/bohr³; below it there is no exchange or correlation
 GRADIENT_FADES = 1e-7  # around this density the gradient correction, whose kernel grows as ρ^(−4/3), is switched off

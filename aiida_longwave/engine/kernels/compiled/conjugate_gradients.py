@@ -5,11 +5,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import NotConverged
-from .bundles import Layout, clear
-from .loops import BUNDLE_BYTES, Bundle, Code, Integer, lanes
-from .programs import Place, Program, Scratch, Step, Steps
+from ...arrays import Array
+from ..interface import stalled
+from .bundles import BundleLayout, clear
+from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody, lanes
+from .programs import Address, Calls, LoopCall, Program, Scratch
 
 _FAR_AHEAD = 1e-4  # of the squared tolerance: such a state waits for the others, or it would gather rounding errors
 _NORM, _NEW_NORM, _CURVATURE, _FLOOR = range(4)  # the bundles of scalars
@@ -17,18 +17,20 @@ _START, _STEP, _FINISH = range(3)
 
 
 class ConjugateGradients:
-    """`operator` takes the scratch "states" to "images". `precondition(target, source)` gives the steps of M."""
+    """`operator` takes the scratch "states" to "images". `precondition(target, source)` gives the calls of M."""
 
-    def __init__(self, layout: Layout, operator: Steps, precondition: Callable[[Scratch, Scratch], Steps]) -> None:
+    def __init__(
+        self, layout: BundleLayout, operator: Calls, precondition: Callable[[Scratch, Scratch], Calls]
+    ) -> None:
         solution, residual, direction, image = map(layout.room, ("solution", "residual", "states", "images"))
         self._layout, rows = layout, layout.rows
 
-        def dots(left: Scratch, right: Scratch, scalar: int) -> Step:
-            return Step(_dots, layout.dtype, rows, left, right, Place("scalars", scalar * BUNDLE_BYTES))
+        def dots(left: Scratch, right: Scratch, scalar: int) -> LoopCall:
+            return LoopCall(_dots, layout.dtype, rows, left, right, Address("scalars", scalar * BUNDLE_BYTES))
 
         turn = [*precondition(image, residual), dots(residual, image, _NEW_NORM)]
-        turn.append(Step(_turn, layout.dtype, rows, direction, image, "scalars"))
-        advance = Step(_advance, layout.dtype, rows, solution, residual, direction, image, "scalars")
+        turn.append(LoopCall(_turn, layout.dtype, rows, direction, image, "scalars"))
+        advance = LoopCall(_advance, layout.dtype, rows, solution, residual, direction, image, "scalars")
         self._program = Program(
             [*layout.gather(solution, "x"), *layout.gather(residual, "r"), clear(direction, rows), *turn],
             [*operator, dots(direction, image, _CURVATURE), advance, *turn],
@@ -49,22 +51,22 @@ class ConjugateGradients:
             if not math.isfinite(total):
                 break
             run(_STEP)
-        raise NotConverged("a Sternheimer equation did not converge; the gap may be too small")
+        raise stalled()
 
 
-def _dots(code: Code, rows: Integer, left: Integer, right: Integer, sums: Integer) -> None:
+def _dots(body: LoopBody, rows: Integer, left: Integer, right: Integer, sums: Integer) -> None:
     """Re ⟨left|right⟩, in both parts of each number."""
 
     def add(turn: Integer, total: Bundle) -> list[Bundle]:
         place = rows.backwards(turn) * BUNDLE_BYTES
-        return [total + code.load(left + place) * code.load(right + place)]
+        return [total + body.load(left + place) * body.load(right + place)]
 
-    real, imaginary = code.repeat(rows, add, [code.zero()])[0].parts()
-    code.store(sums, real + imaginary)
+    real, imaginary = body.repeat(rows, add, [body.zero()])[0].parts()
+    body.store(sums, real + imaginary)
 
 
 def _advance(
-    code: Code,
+    body: LoopBody,
     rows: Integer,
     solution: Integer,
     residual: Integer,
@@ -72,24 +74,24 @@ def _advance(
     image: Integer,
     scalars: Integer,
 ) -> None:
-    norm, curvature, floor = (code.load(scalars + place * BUNDLE_BYTES) for place in (_NORM, _CURVATURE, _FLOOR))
+    norm, curvature, floor = (body.load(scalars + place * BUNDLE_BYTES) for place in (_NORM, _CURVATURE, _FLOOR))
     length = (norm / curvature).where_positive(curvature).where_positive(norm - floor)
 
     def at(row: Integer) -> None:
         place = row * BUNDLE_BYTES
-        code.add(solution + place, length * code.load(direction + place))
-        code.store(residual + place, code.load(residual + place) - length * code.load(image + place))
+        body.add(solution + place, length * body.load(direction + place))
+        body.store(residual + place, body.load(residual + place) - length * body.load(image + place))
 
-    code.repeat(rows, at)
+    body.repeat(rows, at)
 
 
-def _turn(code: Code, rows: Integer, direction: Integer, preconditioned: Integer, scalars: Integer) -> None:
-    norm, new_norm = (code.load(scalars + place * BUNDLE_BYTES) for place in (_NORM, _NEW_NORM))
+def _turn(body: LoopBody, rows: Integer, direction: Integer, preconditioned: Integer, scalars: Integer) -> None:
+    norm, new_norm = (body.load(scalars + place * BUNDLE_BYTES) for place in (_NORM, _NEW_NORM))
     share = (new_norm / norm).where_positive(norm)
-    code.store(scalars + _NORM * BUNDLE_BYTES, new_norm)
+    body.store(scalars + _NORM * BUNDLE_BYTES, new_norm)
 
     def at(row: Integer) -> None:
         place = row * BUNDLE_BYTES
-        code.store(direction + place, code.load(preconditioned + place) + share * code.load(direction + place))
+        body.store(direction + place, body.load(preconditioned + place) + share * body.load(direction + place))
 
-    code.repeat(rows, at)
+    body.repeat(rows, at)

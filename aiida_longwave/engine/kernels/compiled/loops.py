@@ -108,15 +108,15 @@ class Bundle:
         return Bundle(self._builder, getattr(self._builder, operation)(self.value, other.value, flags=["contract"]))
 
 
-class Code:
+class LoopBody:
     """The body of a function, while it is written."""
 
     def __init__(self, builder: ir.IRBuilder, dtype: np.dtype) -> None:
         self._builder, self.number_bytes, self.real_bytes = builder, dtype.itemsize, dtype.itemsize // 2
         self._real, self.lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
 
-    def repeat(self, count: Integer, body: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
-        """`carried = body(index, *carried)` for each index below `count`."""
+    def repeat(self, count: Integer, turn: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
+        """`carried = turn(index, *carried)` for each index below `count`."""
         builder = self._builder
         before, (test, inside, after) = builder.block, (builder.append_basic_block() for _ in range(3))
         builder.branch(test)
@@ -126,7 +126,7 @@ class Code:
         builder.cbranch(builder.icmp_signed("<", index, count.value), inside, after)
         builder.position_at_end(inside)
         current = [Bundle(builder, node) for node in others]
-        changed = body(Integer(builder, index), *current)
+        changed = turn(Integer(builder, index), *current)
         nexts = [builder.add(index, _INTEGER(1)), *(bundle.value for bundle in (changed if carried else ()))]
         for node, first, following in zip(nodes, firsts, nexts, strict=True):
             node.add_incoming(first, before)
@@ -173,12 +173,12 @@ class Code:
 
 
 def function_text(name: str, write: Callable[..., None], arguments: int, dtype: np.dtype) -> str:
-    """In LLVM's language. `write` takes a `Code` and that many integers."""
+    """In LLVM's language. `write` takes a `LoopBody` and that many integers."""
     module = ir.Module()
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [_INTEGER] * arguments), name)
     function.attributes.add("nounwind")
     builder = ir.IRBuilder(function.append_basic_block())
-    write(Code(builder, dtype), *(Integer(builder, argument) for argument in function.args))
+    write(LoopBody(builder, dtype), *(Integer(builder, argument) for argument in function.args))
     builder.ret_void()
     return str(module)
 

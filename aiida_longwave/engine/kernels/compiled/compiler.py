@@ -1,4 +1,4 @@
-"""Turns a loop into machine code for this processor when it is first needed, and keeps that in the user's cache.
+"""StateMaps a loop into machine code for this processor when it is first needed, and keeps that in the user's cache.
 
 LLVM comes as a wheel, in llvmlite, so no compiler need be installed. Without a cache each process compiles anew.
 """
@@ -14,6 +14,7 @@ from functools import cache, partial
 from pathlib import Path
 
 import numpy as np
+from llvmlite import binding
 
 from .loops import BUNDLE_BYTES, function_text
 
@@ -29,7 +30,7 @@ def callable_at(address: int, arguments: int) -> Callable[..., None]:
 
 @cache
 def address_of(write: Callable[..., None], dtype: np.dtype, **constants: int) -> int:
-    """`write` takes a `Code`, the loop's arguments, and as keywords the `constants` that it is compiled for."""
+    """`write` takes a `LoopBody`, the loop's arguments, and as keywords the `constants` that it is compiled for."""
     name = "_".join([write.__module__.rpartition(".")[2], write.__name__, dtype.name, *map(str, constants.values())])
     arguments = len(inspect.signature(write).parameters) - 1 - len(constants)
     text = partial(function_text, name, partial(write, **constants), arguments, dtype)
@@ -39,11 +40,9 @@ def address_of(write: Callable[..., None], dtype: np.dtype, **constants: int) ->
 
 class _Machine:
     def __init__(self) -> None:
-        from llvmlite import binding  # large, and only a run needs it
-
         binding.initialize_native_target()
         binding.initialize_native_asmprinter()
-        self._binding, target = binding, binding.Target.from_default_triple()
+        target = binding.Target.from_default_triple()
         processor = binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten()
         self._compiler, loader = (target.create_target_machine(*processor, opt=1, jit=True) for _ in range(2))
         self._engine = binding.create_mcjit_compiler(binding.parse_assembly(""), loader)
@@ -58,8 +57,8 @@ class _Machine:
     def address_of(self, name: str, text: Callable[[], str]) -> int:
         if name not in self._addresses:
             if not (code := _read(self._folder / name)):
-                _write(self._folder / name, code := self._compiler.emit_object(self._binding.parse_assembly(text())))
-            self._engine.add_object_file(self._binding.ObjectFileRef.from_data(code))
+                _write(self._folder / name, code := self._compiler.emit_object(binding.parse_assembly(text())))
+            self._engine.add_object_file(binding.ObjectFileRef.from_data(code))
             self._engine.finalize_object()
             self._addresses[name] = self._engine.get_function_address(name)
         return self._addresses[name]

@@ -5,16 +5,16 @@ of plane waves, and the last can leave out what is not wanted.
 """
 
 from functools import cache, reduce
-from itertools import combinations_with_replacement, count
+from itertools import combinations_with_replacement
 from math import gcd, prod
 from operator import add
 from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from .loops import BUNDLE_BYTES, Bundle, Code, Integer
-from .programs import Place, Scratch, Step
+from ...arrays import Array
+from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody
+from .programs import Address, LoopCall, Scratch
 
 _RADICES = range(2, 14)
 
@@ -22,35 +22,27 @@ _RADICES = range(2, 14)
 class Line(NamedTuple):
     """The bundle of each index is at `start`, in the place that `places` gives: (index,), or (line, index)."""
 
-    start: Place
+    start: Address
     places: Array
 
 
-def fft_size(least: int) -> int:
-    return next(size for size in count(least) if is_fft_size(size))
-
-
-def is_fft_size(size: int) -> bool:
-    return (2 * 3 * 5 * 7 * 11 * 13) ** 12 % size == 0
-
-
-def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[Step]:
+def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[LoopCall]:
     size = source.places.shape[-1]
-    (passes, frequencies), steps = _passes(size), []
-    between = Line(Place(Scratch("between passes", size)), np.arange(size))
+    (passes, frequencies), calls = _passes(size), []
+    between = Line(Address(Scratch("between passes", size)), np.arange(size))
 
-    def located(line: Line, indices: Array) -> tuple[Place, Place]:
+    def located(line: Line, indices: Array) -> tuple[Address, Address]:
         assert BUNDLE_BYTES * int(line.places.max()) < 2**31
         table = (BUNDLE_BYTES * line.places.take(indices.ravel(), axis=-1)).astype(np.int32)
-        return line.start, Place(table, inner=table.strides[0] if table.ndim > 1 else 0)
+        return line.start, Address(table, inner=table.strides[0] if table.ndim > 1 else 0)
 
     for number, (places, twiddles) in enumerate(passes, 1):
         read = located(source if number == 1 else between, places)
         written = located(target, frequencies) if number == len(passes) else located(between, places)
         factors = 0 if twiddles is None else twiddles.astype(dtype, order="C")
         kind = {"radix": places.shape[1], "twiddled": twiddles is not None}
-        steps.append(Step(_butterflies, dtype, len(places), *read, *written, factors, **kind))
-    return steps
+        calls.append(LoopCall(_butterflies, dtype, len(places), *read, *written, factors, **kind))
+    return calls
 
 
 def _split(size: int, radix: int) -> tuple[Array, Array | None, Array]:
@@ -89,7 +81,7 @@ def _radices(size: int) -> tuple[int, ...]:
 
 
 def _butterflies(
-    code: Code,
+    body: LoopBody,
     butterflies: Integer,
     source: Integer,
     reads: Integer,
@@ -102,13 +94,13 @@ def _butterflies(
 ) -> None:
     def butterfly(index: Integer) -> None:
         read, write = (table + index * (4 * radix) for table in (reads, writes))
-        factors = twiddles + index * (code.number_bytes * radix)
-        values = _transformed([code.load(source + code.integer(read + 4 * j, 32)) for j in range(radix)])
+        factors = twiddles + index * (body.number_bytes * radix)
+        values = _transformed([body.load(source + body.integer(read + 4 * j, 32)) for j in range(radix)])
         for k, value in enumerate(values):
-            turned = value.times(*code.number(factors + k * code.number_bytes)) if twiddled and k else value
-            code.store(target + code.integer(write + 4 * k, 32), turned)
+            turned = value.times(*body.number(factors + k * body.number_bytes)) if twiddled and k else value
+            body.store(target + body.integer(write + 4 * k, 32), turned)
 
-    code.repeat(butterflies, butterfly)
+    body.repeat(butterflies, butterfly)
 
 
 def _transformed(values: list[Bundle]) -> list[Bundle]:

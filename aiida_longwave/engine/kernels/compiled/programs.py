@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
+from ...arrays import Array
 from .compiler import address_of, callable_at
-from .loops import BUNDLE_BYTES, Code, Integer
+from .loops import BUNDLE_BYTES, Integer, LoopBody
 
 _ARGUMENTS = 6  # every loop is called with this many; one that takes fewer ignores the rest
 _WORDS = 1 + 3 * _ARGUMENTS
 
 
 class Scratch(NamedTuple):
-    """Room for some bundles, which each run provides. Steps that give the same name share it."""
+    """Room for some bundles, which each run provides. Calls that give the same name share it."""
 
     name: str
     bundles: int
@@ -24,7 +24,7 @@ class Scratch(NamedTuple):
 _NAMED = Scratch, str
 
 
-class Place(NamedTuple):
+class Address(NamedTuple):
     """An address, `offset` bytes from that of `base`. A string stands for what each run gives under that name.
 
     It moves by `inner` bytes with each turn of the enclosing `Repeat`, and by `outer` with the one around that.
@@ -36,20 +36,20 @@ class Place(NamedTuple):
     outer: int = 0
 
 
-class Step:
+class LoopCall:
     """One call of the loop that `write` gives for these `constants`."""
 
     def __init__(
         self,
         write: Callable[..., None],
         dtype: np.dtype,
-        *arguments: Place | Array | Scratch | str | int,
+        *arguments: Address | Array | Scratch | str | int,
         **constants: int,
     ) -> None:
         self._arguments = arguments  # their arrays must stay alive
         self.words, self.bases = [address_of(write, dtype, **constants)], list[Scratch | str | None]()
         for argument in (*arguments, *[0] * (_ARGUMENTS - len(arguments))):
-            base, offset, inner, outer = argument if isinstance(argument, Place) else (argument, 0, 0, 0)
+            base, offset, inner, outer = argument if isinstance(argument, Address) else (argument, 0, 0, 0)
             if isinstance(base, _NAMED):
                 self.bases.append(base)
             else:
@@ -61,31 +61,31 @@ class Step:
 
 class Repeat(NamedTuple):
     turns: int
-    steps: Sequence["Step | Repeat"]
+    calls: Sequence["LoopCall | Repeat"]
 
 
-Steps = Sequence[Step | Repeat]
+Calls = Sequence[LoopCall | Repeat]
 
 
 class Program:
-    """A table with one row a step: its loop, and the start and the two strides of each argument.
+    """A table with one row a call: its loop, and the start and the two strides of each argument.
 
     Its `sections` can be run apart, and share their scratch.
     """
 
-    def __init__(self, *sections: Steps) -> None:
+    def __init__(self, *sections: Calls) -> None:
         self._repeat = callable_at(repeat := address_of(_repeat, np.dtype(complex)), 4)
-        self._steps: list[Step | Repeat] = [Repeat(1, steps) for steps in sections]
+        self._calls: list[LoopCall | Repeat] = [Repeat(1, calls) for calls in sections]
         words, bases = list[int](), list[Scratch | str | None]()
-        for step in self._steps:  # it grows
-            if isinstance(step, Repeat):
-                first = 8 * _WORDS * len(self._steps)
-                words += [repeat, step.turns, 0, 0, first, 0, 0, len(step.steps), 0, 0, 0, 1, 0, *[0] * 6]
+        for call in self._calls:  # it grows
+            if isinstance(call, Repeat):
+                first = 8 * _WORDS * len(self._calls)
+                words += [repeat, call.turns, 0, 0, first, 0, 0, len(call.calls), 0, 0, 0, 1, 0, *[0] * 6]
                 bases += [None, "table", None, None, None, None]
-                self._steps += step.steps
+                self._calls += call.calls
             else:
-                words += step.words
-                bases += step.bases
+                words += call.words
+                bases += call.bases
         distinct, sizes = dict.fromkeys(bases), dict[str, int]()
         for room in (base for base in distinct if isinstance(base, Scratch)):
             sizes[room.name] = max(room.bundles * BUNDLE_BYTES, sizes.get(room.name, 0))
@@ -122,10 +122,10 @@ def _number(value: Array | int) -> int:
     return value.ctypes.data if isinstance(value, np.ndarray) else value
 
 
-def _repeat(code: Code, turns: Integer, table: Integer, steps: Integer, outer: Integer) -> None:
-    def call(turn: Integer, step: Integer) -> None:
-        row = table + step * (8 * _WORDS)
-        function, *words = (code.integer(row + 8 * place) for place in range(_WORDS))
-        code.call(function, [words[n] + turn * words[n + 1] + outer * words[n + 2] for n in range(0, len(words), 3)])
+def _repeat(body: LoopBody, turns: Integer, table: Integer, calls: Integer, outer: Integer) -> None:
+    def call(turn: Integer, index: Integer) -> None:
+        row = table + index * (8 * _WORDS)
+        function, *words = (body.integer(row + 8 * place) for place in range(_WORDS))
+        body.call(function, [words[n] + turn * words[n + 1] + outer * words[n + 2] for n in range(0, len(words), 3)])
 
-    code.repeat(turns, lambda turn: code.repeat(steps, lambda step: call(turn, step)))
+    body.repeat(turns, lambda turn: body.repeat(calls, lambda index: call(turn, index)))

@@ -6,24 +6,25 @@ line along z is transformed, worked on and transformed back while it is in the f
 
 from collections.abc import Callable
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
-from ..arrays import Array
-from .bundles import DISCARD, ZERO, Layout, clear
+from ...arrays import Array
+from .bundles import DISCARD, ZERO, BundleLayout, clear
 from .fourier import Line, line_transform
-from .loops import BUNDLE_BYTES, Code, Integer
-from .programs import Place, Program, Repeat, Scratch, Step, Steps
+from .loops import BUNDLE_BYTES, Integer, LoopBody
+from .programs import Address, Calls, LoopCall, Program, Repeat, Scratch
 
 
 class Transform:
     """States come from the scratch "states" and go to "images". Fields are flat and contiguous, in the same precision.
 
-    The way back leaves out its factor of one over the points. In the programs, "u" are `columns` of states, "values"
-    hold a bundle for each component and point, "field" is complex, and "potential" is real.
+    In the programs, "u" are `columns` of states, "values" hold a bundle for each component and point, "field" is
+    complex, and "potential" is real.
     """
 
-    def __init__(self, miller: Array, grid: tuple[int, ...], layout: Layout) -> None:
+    def __init__(self, miller: Array, grid: tuple[int, ...], layout: BundleLayout) -> None:
         self._grid, self.layout, self._dtype = grid, layout, layout.dtype
         (nx, ny, nz), (x, y, z) = grid, (miller % grid).T
         sticks, stick_of_wave = np.unique(y * nz + z, return_inverse=True)
@@ -38,50 +39,51 @@ class Transform:
         self._line, self._states, self._images = Scratch("line", nz), layout.room("states"), layout.room("images")
 
     @cached_property
-    def times_potential(self) -> Steps:
-        work = self._step(_multiply, self._line, self._along_z("potential", self._dtype.itemsize // 2))
+    def times_potential(self) -> Calls:
+        scale = np.array([1 / prod(self._grid)], np.finfo(self._dtype).dtype)
+        work = self._call(_multiply, self._line, self._along_z("potential", scale.itemsize), scale)
         return [*self._around(lambda _: work, out=True, back=True), *self.layout.clear_padding(self._images)]
 
     @cached_property
     def to_values(self) -> Program:
         """values = u(r)."""
-        return self._from_columns(lambda values: self._step(_keep, values, self._line))
+        return self._from_columns(lambda values: self._call(_keep, values, self._line))
 
     @cached_property
     def add_overlaps(self) -> Program:
         """field += Σ values* u(r), over the bundle."""
-        return self._from_columns(lambda values: self._step(_overlap, self._field, values, self._line))
+        return self._from_columns(lambda values: self._call(_overlap, self._field, values, self._line))
 
     @cached_property
     def add_squares(self) -> Program:
         """field += Σ |u(r)|²."""
-        return self._from_columns(lambda _: self._step(_overlap, self._field, self._line, self._line))
+        return self._from_columns(lambda _: self._call(_overlap, self._field, self._line, self._line))
 
     @cached_property
     def from_product(self) -> Program:
-        """u = the plane waves of values times field."""
-        steps = self._around(lambda values: self._step(_product, self._line, values, self._field), back=True)
-        return Program([*steps, *self.layout.scatter("u", self._images)])
+        """u = the plane waves of values times field, times the number of points."""
+        calls = self._around(lambda values: self._call(_product, self._line, values, self._field), back=True)
+        return Program([*calls, *self.layout.scatter("u", self._images)])
 
     @property
-    def _field(self) -> Place:
+    def _field(self) -> Address:
         return self._along_z("field", self._dtype.itemsize)
 
-    def _along_z(self, base: str, size: int, component: int = 0) -> Place:
+    def _along_z(self, base: str, size: int, component: int = 0) -> Address:
         nx, ny, nz = self._grid
-        return Place(base, component * size * nx * ny * nz, size * nz, size * nz * ny)
+        return Address(base, component * size * nx * ny * nz, size * nz, size * nz * ny)
 
-    def _step(self, write: Callable[..., None], *arrays: Place | Scratch) -> Step:
-        return Step(write, self._dtype, self._grid[2], *arrays)
+    def _call(self, write: Callable[..., None], *arrays: Address | Scratch | Array) -> LoopCall:
+        return LoopCall(write, self._dtype, self._grid[2], *arrays)
 
-    def _from_columns(self, work: Callable[[Place], Step]) -> Program:
+    def _from_columns(self, work: Callable[[Address], LoopCall]) -> Program:
         return Program([*self.layout.gather(self._states, "u"), *self._around(work, out=True)])
 
-    def _around(self, work: Callable[[Place], Step], out: bool = False, back: bool = False) -> Steps:
-        """`work` gives the step for one line, from the place of its "values"."""
+    def _around(self, work: Callable[[Address], LoopCall], out: bool = False, back: bool = False) -> Calls:
+        """`work` gives the call for one line, from the place of its "values"."""
         (nx, ny, _), (_, sticks, layers) = self._grid, self._counts
-        steps: list[Step | Repeat] = [
-            clear(Place(room, count * BUNDLE_BYTES), rows, count + 2)
+        calls: list[LoopCall | Repeat] = [
+            clear(Address(room, count * BUNDLE_BYTES), rows, count + 2)
             for room, count, rows in [(self._sticks, sticks, nx), (self._plane, layers, ny)] * out
         ]
         for component in range(self.layout.components):
@@ -89,11 +91,11 @@ class Transform:
             x_back, y_back, z_back = self._back[component] if back else ([], [], [])
             line = [*z, work(self._along_z("values", BUNDLE_BYTES, component)), *z_back]
             plane = [Repeat(layers, y), Repeat(ny, line), Repeat(layers, y_back)]
-            steps += [Repeat(sticks, x), Repeat(nx, plane), Repeat(sticks, x_back)]
-        return steps
+            calls += [Repeat(sticks, x), Repeat(nx, plane), Repeat(sticks, x_back)]
+        return calls
 
     @cached_property
-    def _out(self) -> list[list[list[Step]]]:
+    def _out(self) -> list[list[list[LoopCall]]]:
         """By component and axis."""
         return [
             [line_transform(waves, points, self._dtype) for waves, points in lines]
@@ -101,7 +103,7 @@ class Transform:
         ]
 
     @cached_property
-    def _back(self) -> list[list[list[Step]]]:
+    def _back(self) -> list[list[list[LoopCall]]]:
         """The same transform again, which leaves each frequency at the place of its negative."""
         return [
             [
@@ -116,39 +118,41 @@ class Transform:
         _, sticks, layers = lengths = [count + 2 for count in self._counts]
         x, y, z = (np.where(p < 0, length + absent, p) for p, length in zip(self._places, lengths, strict=True))
         along_x, along_y, along_z = map(np.arange, self._grid)
-        stick = Line(Place(self._sticks, inner=BUNDLE_BYTES), sticks * along_x)
-        layer = Line(Place(self._plane, inner=BUNDLE_BYTES), layers * along_y)
+        stick = Line(Address(self._sticks, inner=BUNDLE_BYTES), sticks * along_x)
+        layer = Line(Address(self._plane, inner=BUNDLE_BYTES), layers * along_y)
         others = [
-            (Line(Place(self._sticks, outer=sticks * BUNDLE_BYTES), y), layer),
-            (Line(Place(self._plane, inner=layers * BUNDLE_BYTES), z), Line(Place(self._line), along_z)),
+            (Line(Address(self._sticks, outer=sticks * BUNDLE_BYTES), y), layer),
+            (Line(Address(self._plane, inner=layers * BUNDLE_BYTES), z), Line(Address(self._line), along_z)),
         ]
         components = range(self.layout.components)
         return [[(Line(self.layout.component(states, component), x), stick), *others] for component in components]
 
 
-def _multiply(code: Code, points: Integer, line: Integer, field: Integer) -> None:
+def _multiply(body: LoopBody, points: Integer, line: Integer, field: Integer, scale: Integer) -> None:
+    factor = body.real(scale)
+
     def at(z: Integer) -> None:
         place = line + z * BUNDLE_BYTES
-        code.store(place, code.load(place) * code.real(field + z * code.real_bytes))
+        body.store(place, body.load(place) * (body.real(field + z * body.real_bytes) * factor))
 
-    code.repeat(points, at)
-
-
-def _keep(code: Code, points: Integer, values: Integer, line: Integer) -> None:
-    code.repeat(points, lambda z: code.store(values + z * BUNDLE_BYTES, code.load(line + z * BUNDLE_BYTES)))
+    body.repeat(points, at)
 
 
-def _product(code: Code, points: Integer, line: Integer, values: Integer, field: Integer) -> None:
+def _keep(body: LoopBody, points: Integer, values: Integer, line: Integer) -> None:
+    body.repeat(points, lambda z: body.store(values + z * BUNDLE_BYTES, body.load(line + z * BUNDLE_BYTES)))
+
+
+def _product(body: LoopBody, points: Integer, line: Integer, values: Integer, field: Integer) -> None:
     def at(z: Integer) -> None:
-        factor = code.number(field + z * code.number_bytes)
-        code.store(line + z * BUNDLE_BYTES, code.load(values + z * BUNDLE_BYTES).times(*factor))
+        factor = body.number(field + z * body.number_bytes)
+        body.store(line + z * BUNDLE_BYTES, body.load(values + z * BUNDLE_BYTES).times(*factor))
 
-    code.repeat(points, at)
+    body.repeat(points, at)
 
 
-def _overlap(code: Code, points: Integer, field: Integer, bras: Integer, kets: Integer) -> None:
+def _overlap(body: LoopBody, points: Integer, field: Integer, bras: Integer, kets: Integer) -> None:
     def at(z: Integer) -> None:
-        bra, ket = (code.load(line + z * BUNDLE_BYTES) for line in (bras, kets))
-        code.add(field + z * code.number_bytes, ket.times(*bra.parts(), conjugate=True).total())
+        bra, ket = (body.load(line + z * BUNDLE_BYTES) for line in (bras, kets))
+        body.add(field + z * body.number_bytes, ket.times(*bra.parts(), conjugate=True).total())
 
-    code.repeat(points, at)
+    body.repeat(points, at)

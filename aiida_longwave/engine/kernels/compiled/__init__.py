@@ -1,0 +1,1 @@
+"""The kernels as loops that are compiled for this processor."""
