@@ -14,7 +14,7 @@ from aiida.engine import CalcJob, ExitCode, ProcessState, Runner
 from aiida.plugins import CalculationFactory
 
 from aiida_longwave.calculations.nodes import to_arrays
-from aiida_longwave.engine.execution import executable
+from aiida_longwave.convergence import pilots
 from aiida_longwave.engine.execution.job import JOB_FILE, RESULT_FILE
 from aiida_longwave.parsers.stage import StageParser
 
@@ -47,7 +47,7 @@ class Call:
             )
         for _, path, name in job.prepare_for_submission(Folder(self.folder)).remote_symlink_list:
             (self.folder / name).symlink_to(path)
-        executable.main([str(self.folder / JOB_FILE)])
+        pilots.main([str(self.folder / JOB_FILE)])
         retrieved = orm.FolderData()
         retrieved.put_object_from_file(str(self.folder / RESULT_FILE), RESULT_FILE)
         parser = type("Parser", (StageParser,), {"retrieved": retrieved})(job.node)

@@ -16,8 +16,8 @@ import numpy as np
 from aiida_longwave import compute
 from aiida_longwave.convergence.kmesh import mesh_ladder
 from aiida_longwave.convergence.ladders import FIRST_SPACING, points_of
-from aiida_longwave.convergence.study import scale_of
 from aiida_longwave.io.result_file import result_crystal, result_values, write_result
+from aiida_longwave.properties.catalogue import scale_of
 
 CUTOFF_FACTOR = 1.3
 

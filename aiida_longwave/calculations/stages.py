@@ -13,6 +13,7 @@ from aiida.engine import CalcJob, CalcJobProcessSpec
 from aiida.engine.processes.calcjobs.calcjob import validate_calc_job
 from aiida.manage.caching import get_use_cache
 
+from ..convergence.pilots import PILOT
 from ..engine import NUMERICS_VERSION
 from ..engine.execution.job import FORMAT_VERSION, JOB_FILE, RESULT_FILE, TENSORS_FILE
 from ..engine.plan import FIELD, PERTURBATIONS
@@ -286,3 +287,18 @@ def _copied(namespace: Any) -> Any:
     if isinstance(namespace, Mapping):
         return {name: _copied(value) for name, value in namespace.items()}
     return namespace
+
+
+class PilotCalculation(StageCalculation):
+    """Short runs of several stages at other cutoffs and meshes, from which a protocol chooses its own."""
+
+    stage = PILOT
+    default_parameters = {"runs": None, "stages": None, "search": None, "spare": None}  # 0.2.0 gave a `spare`
+    keeps_wavefunctions = False
+
+    @classmethod
+    def validate_parameters(cls, parameters: dict[str, Any], inputs: Mapping[str, Any]) -> str | None:
+        runs, stages = parameters["runs"], parameters["stages"]
+        if not (isinstance(runs, dict) and runs and all(isinstance(changes, dict) for changes in runs.values())):
+            return f"runs must give, by label, the changes of the settings, not {runs!r}"
+        return None if isinstance(stages, list) and stages else f"stages must list [name, options], not {stages!r}"

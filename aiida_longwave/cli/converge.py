@@ -32,15 +32,14 @@ def _kmeshes(ctx: click.Context, param: click.Parameter, text: str | None) -> li
 @click.option("--cutoffs", metavar="E,E,…", callback=_cutoffs, help="Compute these cutoffs, and no others.")
 @click.option("--kmeshes", metavar="4,6,8x8x6", callback=_kmeshes, help="Compute these meshes, and no others.")
 @click.option("--max-ecut", type=Energy(), metavar="E", help="Highest cutoff. Default: four times the first.")
-@click.option("--max-kmesh", type=int, metavar="N", help="Most k-points along an axis. Default: five times the first.")
+@click.option("--max-kmesh", type=int, metavar="N", help="Most k-points along an axis.")
 @concurrent_option
 def command(choices: Choices, json_path: Path | None, plot: Path | None, **given: Any) -> None:
     """Raise the cutoff and the k-mesh until the tensors settle.
 
-    The tolerance applies to --properties. Without them all are computed, and it applies to the dielectric tensor, the
-    quadrupoles and the clamped-ion flexoelectric tensor. --ecut and --kmesh say where to start.
+    It is the search of `run`, to any tolerance, and prints the history. --ecut and --kmesh say where to start.
     """
-    from ..convergence.scan import SCAN_KEYS, Ladders
+    from ..convergence.scan import SCAN_KEYS, scan_ladders
     from ..engine.system.checks import check_inputs
     from ..io.plan import make_plan
 
@@ -49,11 +48,8 @@ def command(choices: Choices, json_path: Path | None, plot: Path | None, **given
         choices = replace(choices, kmesh=scan["kmeshes"][-1])
     if "cutoffs" in scan and choices.ecut is None:
         choices = replace(choices, ecut=scan["cutoffs"][-1])
-    builder = study_builder("convergence", choices=choices, **given)
-    builder.scan = scan = builder.scan.get_dict() | scan
-
     plan = make_plan(given["structure"], choices)
-    highest = Ladders.of(scan, plan.settings).cutoffs[-1]
+    highest = scan_ladders(scan, 1.0, plan.settings, plan.structure.computed, plan.accuracy).cutoffs[-1]
     if plan.settings.fft_grid is not None:  # it must hold the density at every cutoff
         check_inputs(plan.structure.computed, plan.pseudos, replace(plan.settings, ecut=highest))
-    run_study(builder, json_path, plot)
+    run_study(study_builder("convergence", choices=choices, scan=scan, **given), json_path, plot)

@@ -1,11 +1,13 @@
 """A rough forecast of a run's time and disk space, from counts alone. docs/performance.md names the machine."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from ..engine.execution.sharing import useful_ranks
 from ..engine.model import Model
 from ..engine.plan import DISPLACEMENT, FIELD, STRAIN
+from ..engine.system.crystal import Crystal
 
 START_SECONDS = 0.5
 # One application of the Hamiltonian to one state, with the solver's own work around it.
@@ -14,6 +16,9 @@ SECONDS_A_WAVE_AND_VECTOR = 5e-10  # for each projector and each band that the s
 # Applications for each band: at each k-point, in the search for the band edges, and for each source that is solved.
 GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 70, 300, 28
 UNSOLVED_APPLICATIONS = 3  # for each source that symmetry gives
+# Medians over the atlas, at 2%.
+_LENGTH_BY_ANION = {"F": 41, "O": 48, "N": 49} | dict.fromkeys(("H", "Cl", "Br", "I", "S", "Se", "Te"), 60)
+_COVALENT_LENGTH = 78
 
 
 class Cost(NamedTuple):
@@ -35,3 +40,9 @@ def estimate_cost(model: Model, stages: Mapping[str, Mapping[str, Any]], cores: 
     seconds = coefficients * applications * (SECONDS_A_WAVE + SECONDS_A_WAVE_AND_VECTOR * vectors)
     disk = kpoints * coefficients * (16 + 8 * (responses + derivatives))
     return Cost(START_SECONDS + seconds / min(cores, useful_ranks(model, stages)), int(disk))
+
+
+def usual_length(crystal: Crystal, tolerance: float) -> float:
+    """The side, in bohr, of the supercell of the mesh that the search tends to end on. The anion tells most."""
+    length = min(_LENGTH_BY_ANION.get(symbol, _COVALENT_LENGTH) for symbol in crystal.species)
+    return length * math.log(tolerance / 3) / math.log(0.02 / 3)

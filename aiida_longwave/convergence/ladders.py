@@ -1,29 +1,34 @@
-"""The cutoffs and meshes among which a run may choose to keep its protocol's promise."""
+"""The cutoffs and meshes among which the search may choose."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 from ..engine.errors import InputError
 from ..engine.model import Model
 from ..engine.pseudo.base import Pseudopotential
+from ..engine.pseudo.radial import GaussianSeries
 from ..engine.settings import LARGEST_ECUT, Settings
 from ..engine.system.crystal import Crystal
-from ..io.choices import Choices
+from ..properties.catalogue import feels_strain
+from ..properties.pulay import NOISE, Pulay
 from .cost import estimate_cost
 from .kmesh import mesh_ladder
 from .protocols import load_protocol
-from .study import Point
+
+Mesh = dict[str, Any]  # kmesh and kshifts
 
 FIRST_SPACING = 0.9  # 1/Å
-CUTOFF_GROWTH, CUTOFF_RUNGS = 1.22, 5
-LONGEST_PILOT = 120.0  # seconds on one core; a longer one is run as stages, which can restart, and may be the result
+CUTOFF_GROWTH, CUTOFF_LEVELS = 1.22, 5
+LONGEST_PILOT = 300.0  # seconds on one core; a longer run goes as stages, which can restart, and may be the result
+# A tabulated potential ends steeply. Its hints are made for energies and phonons, and strain needs it a little higher.
+_PAST_THE_HINT, _PAST_THE_DROP = 1.12, 1.18
 
 
 @dataclass(frozen=True)
-class AccuracyPlan:
-    """A run varies the cutoff and the mesh only while its settings have the values in `placeholders`.
+class Ladders:
+    """The input `accuracy` of a workflow. A setting is searched only while it has its value in `placeholders`.
 
     A held mesh keeps `meshes[0]` for the pilots of the cutoff. Without `pilot_job` every point runs as stages.
     """
@@ -31,9 +36,11 @@ class AccuracyPlan:
     protocol: str
     tolerance: float
     cutoffs: list[float]
-    meshes: list[dict[str, Any]]  # kmesh and kshifts
+    meshes: list[Mesh]
     pilot_job: bool
     placeholders: dict[str, Any]
+    pilot_meshes: int = 2  # how many of the meshes are cheap enough for a pilot
+    by_hand: dict[str, int] = field(default_factory=dict)  # for a ladder that a user laid out, the levels it must climb
 
     @classmethod
     def of(
@@ -42,34 +49,30 @@ class AccuracyPlan:
         pseudos: Mapping[str, Pseudopotential],
         settings: Settings,
         stages: Mapping[str, Mapping[str, Any]],
-        choices: Choices,
-    ) -> "AccuracyPlan | None":
-        """None where the user has chosen both."""
-        if not (free := free_settings(choices)):
-            return None
-        protocol = load_protocol(choices.protocol)
-        own_shifts = choices.kshifts is None and "kshifts" not in choices.settings
-        ladder = mesh_ladder(crystal, FIRST_SPACING, protocol["most_kpoints"] // len(crystal), own_shifts)
-        meshes: list[dict[str, Any]] = [
-            {"kmesh": list(kmesh), "kshifts": [list(shift) for shift in (shifts if own_shifts else settings.kshifts)]}
-            for kmesh, shifts in ladder
-        ]
-        cutoffs = [settings.ecut]
-        while len(cutoffs) < CUTOFF_RUNGS:
-            cutoffs.append(min(float(math.ceil(CUTOFF_GROWTH * cutoffs[-1])), LARGEST_ECUT))
+        protocol: str,
+        free: Collection[str],
+        own_shifts: bool,
+        walltime: float | None = None,
+    ) -> "Ladders":
+        """`free` names the settings that the user left open. Without `own_shifts`, those of `settings` stay."""
+        limits = load_protocol(protocol)
+        meshes = meshes_up_to(crystal, limits["most_kpoints"] // len(crystal), None if own_shifts else settings.kshifts)
         seconds = estimate_cost(Model(crystal, pseudos, replace(settings, **meshes[1])), stages, 1).seconds
+        longest = min(LONGEST_PILOT, (walltime or math.inf) / 8)
+        cheap = sum(seconds * points_of(mesh) / points_of(meshes[1]) < longest for mesh in meshes)
+        cutoffs = cutoffs_up_to(settings.ecut, math.inf)[:CUTOFF_LEVELS]
         placeholders = {name: settings.to_dict()[name] for name in free}
-        return cls(choices.protocol, protocol["tolerance"], cutoffs, meshes, seconds < LONGEST_PILOT, placeholders)
+        return cls(protocol, limits["tolerance"], cutoffs, meshes, cheap > 1, placeholders, cheap)
 
     @classmethod
-    def from_dict(cls, values: Mapping[str, Any]) -> "AccuracyPlan":
+    def from_dict(cls, values: Mapping[str, Any]) -> "Ladders":
         try:
-            plan = cls(**values)
-            if len(plan.meshes) < 4 or len(plan.cutoffs) < 2 or not plan.tolerance > 0:
-                raise TypeError("it needs four meshes, two cutoffs and a tolerance above 0")
+            ladders = cls(**values)
+            if not (ladders.meshes and ladders.cutoffs and ladders.tolerance > 0):
+                raise TypeError("it needs meshes, cutoffs and a tolerance above 0")
         except TypeError as error:
             raise InputError(f"not a plan as `get_builder_from_protocol` makes it: {error}") from None
-        return plan
+        return ladders
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self)
@@ -78,21 +81,43 @@ class AccuracyPlan:
         """`name` is ecut or kmesh. Whoever replaces it in a builder's settings has chosen it."""
         now, names = settings.to_dict(), (name, "kshifts") if name == "kmesh" else (name,)
         fixed_grid = name == "ecut" and settings.fft_grid is not None
-        return not fixed_grid and all(self.placeholders.get(each) == now[each] for each in names)
-
-    def changes_at(self, point: Point, settings: Settings) -> dict[str, Any]:
-        cutoff, mesh = point
-        changes = {"ecut": self.cutoffs[cutoff] if self.frees("ecut", settings) else settings.ecut}
-        if self.frees("kmesh", settings) or (mesh == 0 and points_of(self.meshes[0]) < points_of(settings.to_dict())):
-            return changes | self.meshes[mesh]
-        return changes | {name: settings.to_dict()[name] for name in ("kmesh", "kshifts")}
-
-
-def free_settings(choices: Choices) -> list[str]:
-    """The settings that are left to the protocol's pilots."""
-    given = {name for name in ("ecut", "kmesh", "fft_grid") if getattr(choices, name) is not None} | {*choices.settings}
-    return ["ecut"] * given.isdisjoint({"ecut", "fft_grid"}) + ["kmesh", "kshifts"] * ("kmesh" not in given)
+        return name in self.by_hand or (not fixed_grid and all(self.placeholders.get(n) == now[n] for n in names))
 
 
 def points_of(mesh: Mapping[str, Any]) -> int:
     return math.prod(mesh["kmesh"]) * len(mesh["kshifts"])
+
+
+def meshes_up_to(crystal: Crystal, points: int, kshifts: Sequence[Sequence[float]] | None = None) -> list[Mesh]:
+    return [
+        {"kmesh": list(kmesh), "kshifts": [list(shift) for shift in kshifts or shifts]}
+        for kmesh, shifts in mesh_ladder(crystal, FIRST_SPACING, points, kshifts is None)
+    ]
+
+
+def cutoffs_up_to(first: float, limit: float) -> list[float]:
+    ladder = [first]
+    while (following := float(math.ceil(CUTOFF_GROWTH * ladder[-1]))) <= min(limit, LARGEST_ECUT):
+        ladder.append(following)
+    return ladder
+
+
+def first_cutoff(crystal: Crystal, files: Mapping[str, Any], protocol: str, properties: Sequence[str] | None) -> float:
+    """The one that a protocol starts from. `files` are the pseudopotentials with their recommended cutoffs."""
+    if not feels_strain(properties):
+        return max(file.cutoff(protocol) for file in files.values())
+    level = "balanced" if protocol == "fast" else protocol  # a low hint lies before the drop
+    hints = [file.recommended_cutoff(level) for file in files.values()]
+    if all(hints):
+        return float(round(max(hints) * (1 if protocol == "fast" else _PAST_THE_HINT)))
+    pseudos = {symbol: file.pseudo for symbol, file in files.items()}
+    needed = stress_cutoff(crystal, pseudos, load_protocol(protocol)["pulay_stress"])
+    return max(needed, *(file.cutoff(protocol) for file in files.values()))
+
+
+def stress_cutoff(crystal: Crystal, pseudos: Mapping[str, Pseudopotential], stress: float) -> float:
+    """One at which the Pulay stress is foreseen to be below `stress`, in GPa, as far as the atoms can tell."""
+    pulay = Pulay(crystal, pseudos)
+    if all(isinstance(pseudo.short_range, GaussianSeries) for pseudo in pseudos.values()):
+        return float(math.ceil(pulay.cutoff_for(stress)))
+    return float(math.ceil(_PAST_THE_DROP * pulay.cutoff_for(max(stress, 2 * NOISE))))

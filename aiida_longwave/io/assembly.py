@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.choosing import Chooser
-from ..convergence.search import Tensors
+from ..convergence.search import Runs, Search
 from ..engine.arrays import Array
 from ..engine.errors import LongwaveError
 from ..engine.plan import StageResult
@@ -34,10 +33,10 @@ def assemble_result(
     stages: dict[str, StageResult],
     properties: Sequence[str] | None,
     masses: Mapping[str, float],
-    chooser: Chooser | None = None,
-    computed: Mapping[str, Tensors] | None = None,
+    search: Search | None = None,
+    runs: Runs | None = None,
 ) -> dict[str, Any]:
-    """The result file, which is the same with and without provenance. `computed` holds all runs of the `chooser`."""
+    """The result file, which is the same with and without provenance. `runs` are all that the `search` made."""
     used = {
         symbol: {
             "name": file_names[symbol],
@@ -55,11 +54,18 @@ def assemble_result(
         properties,
         masses,
         pseudos,
-        chooser.chosen if chooser else (),
+        set(search.chosen) - set(search.ladders.by_hand) if search else (),
         structure.relaxation,
     )
-    if chooser and computed:
-        chooser.annotate(result, computed)
+    if search and runs:
+        errors, result["accuracy"], warning = search.verdict(runs)
+        if len(search.chosen) == 2:  # an error bar that left one of them out would mislead
+            for name, entry in result["results"].items():
+                error, tolerance = errors[name], search.ladders.tolerance
+                entry |= {"uncertainty": error.total, "converged": error.total <= tolerance * error.scale}
+        if warning:
+            result["diagnostics"]["quality"].append("unconverged")
+            result["warnings"].append(warning)
     if structure.given is not None and structure.largest_shift:
         result["given_structure"] = structure.given.to_dict()
     result["warnings"] = mismatch_warnings(pseudos, settings.xc, settings.spin_orbit) + result["warnings"]

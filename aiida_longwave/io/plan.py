@@ -8,10 +8,10 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from ..convergence.cutoff import first_cutoff
 from ..convergence.kmesh import choose_kmesh
-from ..convergence.ladders import AccuracyPlan, free_settings
+from ..convergence.ladders import Ladders, first_cutoff
 from ..convergence.protocols import load_protocol
+from ..convergence.search import Search
 from ..engine.errors import InputError
 from ..engine.plan import plan_stages
 from ..engine.pseudo.base import Pseudopotential
@@ -25,8 +25,7 @@ from ..properties.relaxation import check_relaxation
 from .choices import Choices
 from .from_input import with_file_settings
 from .pseudos.choice import PseudoFile, choose_pseudos, mismatch_warnings, printable_name
-from .structures import PreparedStructure, StructureFile, from_atoms, prepare_structure, read_structure_file
-from .structures.atoms import own_masses
+from .structures import PreparedStructure, StructureFile, from_atoms, own_masses, prepare_structure, read_structure_file
 
 PK_OR_UUID = re.compile(r"[0-9]+|[0-9a-fA-F]{8}[0-9a-fA-F-]*")
 
@@ -48,16 +47,29 @@ class Plan:
         return {symbol: file.pseudo for symbol, file in self.files.items()}
 
     @cached_property
-    def accuracy(self) -> AccuracyPlan | None:
-        """Where there is one, `settings` are only the protocol's guess, which the studies start from."""
-        return AccuracyPlan.of(self.structure.computed, self.pseudos, self.settings, self.stages, self.choices)
+    def accuracy(self) -> Ladders | None:
+        """None where the user has chosen all. Else `settings` are only the protocol's guess, which the checks take."""
+        if not (free := _free_settings(choices := self.choices)):
+            return None
+        own_shifts, cell = choices.kshifts is None and "kshifts" not in choices.settings, self.structure.computed
+        walltime = choices.options.get("max_wallclock_seconds")
+        return Ladders.of(cell, self.pseudos, self.settings, self.stages, choices.protocol, free, own_shifts, walltime)
+
+    @property
+    def search(self) -> Search | None:
+        if self.accuracy is None:
+            return None
+        cell = self.structure.computed
+        masses = atomic_masses(cell.symbols, self.choices.masses)
+        weights = [masses[symbol] for symbol in cell.symbols]
+        return Search(self.accuracy, self.settings, cell, self.choices.properties, weights)
 
 
 def make_plan(structure: Any, choices: Choices) -> Plan:
     """`structure` is a path, a Crystal, ase.Atoms, or a StructureData or its PK or UUID. Raises InputError."""
     protocol = load_protocol(choices.protocol)
     stages = stages_for(choices.properties)
-    name, crystal, node, source = _load_structure(structure, choices.profile)
+    name, crystal, node, source = load_structure(structure, choices.profile)
     if node is not None:
         from .stored import choices_by_element
 
@@ -82,7 +94,7 @@ def make_plan(structure: Any, choices: Choices) -> Plan:
         kshifts = own_shifts if kshifts is None else kshifts
     chosen = {"xc": xc, "ecut": ecut, "kmesh": kmesh, "kshifts": kshifts, "fft_grid": choices.fft_grid}
     given = {key: value for key, value in chosen.items() if value is not None}
-    solvers = protocol["settings"] if free_settings(choices) else {}
+    solvers = protocol["settings"] if _free_settings(choices) else {}
     settings = Settings.from_dict(solvers | given | {"spin_orbit": spin_orbit, **choices.settings})
 
     pseudos = {symbol: file.pseudo for symbol, file in files.items()}
@@ -92,6 +104,12 @@ def make_plan(structure: Any, choices: Choices) -> Plan:
     for what, symbols in (("pseudopotential", choices.pseudos), ("mass", choices.masses)):
         notes += [f"The {what} given for {s} is not used: the crystal has no {s}." for s in symbols if s not in files]
     return Plan(choices, name, crystal, node, prepared, files, settings, stages, notes)
+
+
+def _free_settings(choices: Choices) -> list[str]:
+    """Those that are left to the search."""
+    given = {name for name in ("ecut", "kmesh", "fft_grid") if getattr(choices, name) is not None} | {*choices.settings}
+    return ["ecut"] * given.isdisjoint({"ecut", "fft_grid"}) + ["kmesh", "kshifts"] * ("kmesh" not in given)
 
 
 def stages_for(properties: Sequence[str] | None) -> dict[str, dict[str, Any]]:
@@ -107,7 +125,7 @@ def names_a_node(structure: Any) -> bool:
     return isinstance(structure, int) or hasattr(structure, "uuid")
 
 
-def _load_structure(structure: Any, profile: str | None) -> tuple[str, Crystal, Any, StructureFile | None]:
+def load_structure(structure: Any, profile: str | None) -> tuple[str, Crystal, Any, StructureFile | None]:
     if names_a_node(structure):
         from .stored import stored_structure
 
@@ -120,4 +138,10 @@ def _load_structure(structure: Any, profile: str | None) -> tuple[str, Crystal, 
         return "", structure, None, None
     if hasattr(structure, "get_chemical_symbols"):
         return "", from_atoms(structure, "the Atoms object"), None, None
-    raise InputError(f"a structure is a path, ase.Atoms, a StructureData or its PK, not a {type(structure).__name__}")
+    if hasattr(structure, "to_ase_atoms") and hasattr(structure, "lattice"):  # pymatgen's
+        try:
+            return "", from_atoms(structure.to_ase_atoms(), "the Structure"), None, None
+        except ValueError as error:
+            raise InputError(f"the Structure: {error}") from None
+    kinds = "a path, ase.Atoms, a pymatgen Structure, a StructureData or its PK"
+    raise InputError(f"a structure is {kinds}, not a {type(structure).__name__}")

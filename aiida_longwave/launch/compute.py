@@ -8,11 +8,14 @@ from ..engine.settings import Resources
 from ..io.assembly import assemble_result
 from ..io.choices import Choices
 from ..io.plan import Plan, make_plan, names_a_node
+from .results import LongwaveResult
 
 Progress = Callable[[str], None]
 
 
-def compute(structure: Any, *, provenance: bool = True, progress: Progress | None = None, **choices: Any) -> dict:
+def compute(
+    structure: Any, *, provenance: bool = True, progress: Progress | None = None, **choices: Any
+) -> LongwaveResult:
     """The tensors of one crystal, as the dictionary that `aiida-longwave run --json` writes.
 
     `structure` is a file's path, ase.Atoms, or a StructureData or its PK or UUID. `choices` are the fields of
@@ -23,13 +26,11 @@ def compute(structure: Any, *, provenance: bool = True, progress: Progress | Non
     Raises InputError for unusable input, and another LongwaveError when the calculation fails.
     """
     run = compute_with_provenance if provenance else compute_in_process
-    return run(structure, Choices(**choices), progress)
+    return LongwaveResult(run(structure, Choices(**choices), progress))
 
 
 def compute_in_process(structure: Any, choices: Choices, progress: Progress | None = None) -> dict[str, Any]:
-    from ..convergence.choosing import Chooser
-    from ..engine.execution.pipeline import run_stages
-    from .in_process import choose_in_process
+    from ..convergence.pilots import LocalRuns
 
     needs_aiida = {
         "a stored structure": names_a_node(structure),
@@ -42,17 +43,20 @@ def compute_in_process(structure: Any, choices: Choices, progress: Progress | No
     if asked := [name for name, given in needs_aiida.items() if given]:
         raise InputError(f"{asked[0]} needs AiiDA, so it cannot go with --no-provenance")
     plan = _announced_plan(structure, choices, progress)
-    choices = plan.choices  # with what the structure's file adds
-    resources, cell = Resources(threads=choices.threads, kernels=choices.kernels), plan.structure.computed
-    settings, chooser, computed = plan.settings, None, None
-    if plan.accuracy is None:
-        stages = run_stages(cell, plan.pseudos, settings, plan.stages, resources, progress)
+    choices, search = plan.choices, plan.search  # with what the structure's file adds
+    resources = Resources(threads=choices.threads, kernels=choices.kernels)
+    runs, best = LocalRuns(plan.structure.computed, plan.pseudos, plan.stages, resources, progress), "given"
+    if search:
+        runs.follow(search)
+        best = search.best(runs.tensors)
     else:
-        chooser = Chooser(plan.accuracy, settings, cell, choices.properties, choices.masses)
-        chooser, computed, settings, stages = choose_in_process(plan, chooser, resources, progress)
-    names = {symbol: file.name for symbol, file in plan.files.items()}
+        runs.compute(plan.settings, {best: {}}, pilots=False)
+    names, chosen = (
+        {symbol: file.name for symbol, file in plan.files.items()},
+        (runs.settings[best], runs.finished[best]),
+    )
     result = assemble_result(
-        plan.structure, plan.pseudos, names, settings, stages, choices.properties, choices.masses, chooser, computed
+        plan.structure, plan.pseudos, names, *chosen, choices.properties, choices.masses, search, runs.tensors
     )
     return result | {"provenance": {"uuid": None, "pk": None}}
 

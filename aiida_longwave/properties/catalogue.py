@@ -12,13 +12,13 @@ from ..engine.plan import STRAIN, TENSORS
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import SpaceGroup
 from ..engine.system.vacuum import LEAST_VACUUM, Sheet, Vacuum
-from . import elastic, flexoelectric, polar, sheets
+from . import bending, elastic, flexoelectric, polar, sheets
 from .components import cube_axes, in_axes
 from .record import Property, Scalar
 from .relaxed_ion import RelaxedIons
 from .units import ATOMIC_UNIT_IN, BOHR_IN_ANGSTROM
 
-FAMILIES = (polar, elastic, flexoelectric, sheets)
+FAMILIES = (polar, elastic, flexoelectric, bending, sheets)
 PROPERTIES = {p.name: p for family in FAMILIES for p in vars(family).values() if isinstance(p, Property)}
 SCALARS: dict[str, tuple[Scalar, Property]] = {s.name: (s, p) for p in PROPERTIES.values() for s in p.scalars}
 FOR_A_SHEET = {other.name: name for name, record in PROPERTIES.items() for other in record.replaces}

@@ -17,7 +17,9 @@ Index = tuple[int, ...]
 
 # Each kind of tensor: its rank, and the permutations of its axes (with a sign) that leave it as it is.
 KINDS: dict[str, tuple[int, Sequence[tuple[int, Index]]]] = {
+    "vector": (1, []),
     "matrix": (2, []),
+    "moment": (3, []),
     "symmetric": (2, [(1, (1, 0))]),
     "axial": (2, [(1, (1, 0))]),
     "curvature": (2, [(1, (1, 0))]),

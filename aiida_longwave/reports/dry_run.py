@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.choosing import Chooser
 from ..convergence.cost import estimate_cost
 from ..engine.execution.memory import available_memory, estimate_memory
 from ..engine.model import Model
@@ -57,12 +56,9 @@ def describe_plan(plan: Plan) -> Result:
 
 def _foreseen(plan: Plan) -> tuple[Settings, list[Settings]]:
     """The settings of the result if the pilots ask for nothing more, and those of all runs up to it."""
-    if plan.accuracy is None:
-        return plan.settings, [plan.settings]
-    chooser = Chooser(
-        plan.accuracy, plan.settings, plan.structure.computed, plan.choices.properties, plan.choices.masses
+    runs = (
+        [replace(plan.settings, **changes) for changes in plan.search.likely_runs()] if plan.search else [plan.settings]
     )
-    runs = [replace(plan.settings, **changes) for changes in chooser.fewest_runs()]
     return runs[-1], runs
 
 

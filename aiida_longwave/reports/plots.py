@@ -27,13 +27,17 @@ _TITLES = {"martin": "Martin's sum rule", "elastic": "elastic sum rule", "unfold
 
 def plot_study(result: Result, format: str = "png") -> bytes:
     """The picture of a check, a convergence study or phonon bands."""
+    if "bending" in result:
+        from .bending import plot_bending
+
+        return plot_bending(result, format)
     if "phonons" in result:
         from .phonon_plot import draw_phonons
 
         return _saved(draw_phonons(result), format)
     name = formula(result["structure"]["symbols"])
     if "history" in result:
-        figure = _convergence(result["history"], result["convergence"]["targets"])
+        figure = _convergence(result["history"], result["convergence"], every=not result.get("requested"))
         title = f"{name}: {'converged' if result['convergence']['converged'] else 'NOT converged'} to "
         title += percent(result["convergence"]["tolerance"])
     else:
@@ -64,16 +68,18 @@ def _saved(figure: Figure, format: str) -> bytes:
     return buffer.getvalue()
 
 
-def _convergence(history: Sequence[Mapping[str, Any]], targets: Sequence[str]) -> Figure:
-    """One panel a tensor, with the cutoff on the lower axis and the mesh on the upper one."""
+def _convergence(history: Sequence[Mapping[str, Any]], verdict: Mapping[str, Any], every: bool) -> Figure:
+    """One panel a tensor, with the cutoff on the lower axis and the mesh on the upper one. Of `every` tensor, three."""
+    targets = verdict["targets"]
     scalars = {name: entry for name, entry in _SCALARS.items() if entry[0] in history[0]}
     names = [name for name in scalars if name in (*targets, "dielectric", "polarizability_2d")]
-    names += [name for name in targets if name not in scalars]
+    names += [name for name in targets if name not in scalars and not every]
     columns, rows = min(len(names), 3), math.ceil(len(names) / 3)
     figure = Figure((max(3.4 * columns, 6), 3.0 * rows + 0.8), layout="constrained")
     first = history[0]
     by_cutoff = [point for point in history if point["kmesh"] == first["kmesh"]]
-    by_mesh = [point for point in history if point["ecut"] == first["ecut"]]
+    ecut = max([point["ecut"] for point in history[::-1]], key=[point["ecut"] for point in history].count)
+    by_mesh = [point for point in history if point["ecut"] == ecut]
     together = [point for point in history if point not in by_cutoff + by_mesh]
     for panel, name in enumerate(names, 1):
         key, label = scalars.get(name, (None, f"largest {name}\n({PROPERTIES[name].unit})"))
@@ -81,7 +87,7 @@ def _convergence(history: Sequence[Mapping[str, Any]], targets: Sequence[str]) -
         upper = lower.twiny()
         series = [
             (lower, by_cutoff, "s-", BLUE, f"cutoff, at {'×'.join(map(str, first['kmesh']))}"),
-            (upper, by_mesh, "o-", RED, f"k-mesh, at {first['ecut']:g} Ha"),
+            (upper, by_mesh, "o-", RED, f"k-mesh, at {ecut:g} Ha"),
             (lower, together, "D", "black", "both raised"),
         ]
         for axes, points, style, color, legend in series:

@@ -31,6 +31,10 @@ def render_report(result: Result, type_i: bool = False) -> str:
     report = _Report(result)
     blocks = [_heading(result), [*report.summary()], *report.tables(type_i), _band_edges(result)]
     blocks += [_ground_state(result, report.values) + _residuals(result), study_lines(result)]
+    if "bending" in result:
+        from .bending import bending_lines
+
+        blocks.append(bending_lines(result))
     if "phonons" in result:
         from .phonons import phonon_lines
 
@@ -79,7 +83,8 @@ class _Report:
 
     def tables(self, type_i: bool) -> Iterator[list[str]]:
         if self.records:
-            yield ["Symmetry-independent components follow, in the Cartesian axes of the structure."]
+            axes = "standard axes of the crystal's class" if "axes" in self.result else "Cartesian axes of the input"
+            yield [f"Symmetry-independent components follow, in the {axes}."]
         for block in dict.fromkeys(record.table for record in self.records if record.table):
             records = [record for record in self.records if record.table is block]
             yield [*self._table(block, records, type_i), *(wrap(f"  {block.note}") if block.note else ())]

@@ -6,7 +6,7 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder
 
-from ..calculations.exit_codes import STATUS_OF_KIND
+from ..calculations.ports import STATUS_OF_KIND
 from ..calculations.results import result_from_node, result_nodes
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal

@@ -1,35 +1,38 @@
-"""`longwave.convergence`: the cutoff and the k-mesh at which the chosen tensors have settled."""
+"""`longwave.convergence`: a run to any tolerance, which also tells how it got there."""
 
 from collections.abc import Mapping
 from typing import Any
 
 from aiida import orm
-from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
+from aiida.engine import ExitCode, ProcessBuilder, calcfunction
 
+from ..calculations.nodes import read_arrays
+from ..calculations.ports import validate_pseudos_and_masses
 from ..calculations.results import result_from_outputs, result_nodes
-from ..calculations.validators import validate_pseudos_and_masses
-from ..convergence.choosing import label_of, point_of
+from ..convergence.ladders import Ladders
 from ..convergence.protocols import load_protocol
-from ..convergence.scan import Ladders
-from ..convergence.study import ConvergenceStudy, Point, best_point, headline, scale_of
+from ..convergence.scan import scan_ladders
+from ..convergence.search import Search, Tensors, times
 from ..engine.errors import InputError
 from ..engine.settings import Settings
-from ..engine.system.crystal import Crystal
 from ..io.assembly import scalars
 from ..io.plan import Plan
-from ..io.result_file import result_values
+from ..io.result_file import Result
 from ..io.structures.nodes import to_crystal
-from .study import StudyWorkChain, result_for_input, verdict_nodes
+from ..properties.catalogue import scale_of
+from ..properties.sum_rules import residuals
+from ..properties.units import HARTREE_IN_EV
+from .dispersion import DispersionWorkChain, runs_of, search_of
+from .study import define_study_ports, verdict_nodes
 
 
-class ConvergenceWorkChain(StudyWorkChain):
-    """The tolerance applies to `properties`. Without them all are computed, and it applies to ε, Q and μ."""
-
-    protocol_file = "convergence"
+class ConvergenceWorkChain(DispersionWorkChain):
+    """The search of `longwave.dispersion`, on the ladders that `scan` lays out. A failure keeps the best values."""
 
     @classmethod
     def define(cls, spec: Any) -> None:
         super().define(spec)
+        define_study_ports(spec, "dispersion")
         spec.input(
             "scan",
             valid_type=orm.Dict,
@@ -37,12 +40,6 @@ class ConvergenceWorkChain(StudyWorkChain):
             help="`cutoffs` (Ha), or `first_ecut` and `max_ecut`; `kmeshes`, or `first_kmesh` and `max_kmesh`.",
         )
         spec.inputs.validator = validate_inputs
-        spec.outline(
-            *cls.preparation(),
-            cls.start,
-            while_(cls.has_next_points)(cls.run_points, cls.inspect_points),
-            cls.conclude,
-        )
         spec.output("settings", valid_type=orm.Dict, help="Those of the best point, fit to be another run's input.")
         spec.exit_code(
             510,
@@ -52,126 +49,80 @@ class ConvergenceWorkChain(StudyWorkChain):
 
     @classmethod
     def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
-        """The study starts at a cutoff or mesh that the user chose, and else somewhat below the protocol's."""
         builder: Any = super().get_builder_from_plan(code, plan)
-        fractions, scan = load_protocol(plan.choices.protocol, "convergence")["first_rung"], dict[str, Any]()
-        if plan.choices.ecut is None:
-            scan["first_ecut"] = float(max(1, round(fractions["ecut"] * plan.settings.ecut)))
-        if plan.choices.kmesh is None:
-            scan["first_kmesh"] = [max(1, round(fractions["kmesh"] * count)) for count in plan.settings.kmesh]
-        builder.scan = orm.Dict(scan)
+        builder.tolerance, builder.scan = orm.Float(load_protocol(plan.choices.protocol)["tolerance"]), orm.Dict({})
         return builder
 
-    def start(self) -> None:
-        self.ctx.finished, self.ctx.running, self.ctx.failed = {}, [], None
+    def choice(self) -> dict[str, orm.Data]:
+        return {
+            "settings": self.inputs.settings,
+            "accuracy": orm.Dict(ladders_of(self.inputs, self.ctx.cell).to_dict()).store(),
+        }
 
-    def next_points(self) -> list[Point]:
-        tensors = {label: node.outputs.tensors for label, node in self.ctx.finished.items()}
-        return _study(self.inputs, to_crystal(self.ctx.cell)).next_points(_computed(tensors))
-
-    def has_next_points(self) -> bool:
-        return self.ctx.failed is None and bool(self.next_points())
-
-    def run_points(self) -> None:
-        ladders = _ladders(self.inputs, to_crystal(self.ctx.cell))
-        for cutoff, mesh in self.next_points()[: self.inputs.max_concurrent.value]:
-            label, ecut, kmesh = label_of((cutoff, mesh)), ladders.cutoffs[cutoff], ladders.kmeshes[mesh]
-            self.report(f"computing {ecut:g} Ha with the k-mesh {_spelled(kmesh)}")
-            settings = orm.Dict(self.inputs.settings.get_dict() | {"ecut": ecut, "kmesh": kmesh})
-            # The wavefunctions of one point are of no use to the next, so they need not wait for the end.
-            node = self.submit_dispersion(label, settings=settings, clean_workdir=self.inputs.clean_workdir)
-            self.to_context(**{label: node})
-            self.ctx.running.append(label)
-
-    def inspect_points(self) -> None:
-        for label in self.ctx.running:
-            if self.ctx[label].is_finished_ok:
-                self.ctx.finished[label] = self.ctx[label]
-            elif self.ctx.failed is None:
-                self.ctx.failed = self.ctx[label]
-        self.ctx.running = []
-
-    def conclude(self) -> ExitCode | None:
-        failure = None if self.ctx.failed is None else self.failure_of(self.ctx.failed)
-        if not self.ctx.finished:
+    def collect(self) -> ExitCode | None:
+        ctx = self.ctx
+        failure = ctx.failure and ExitCode(*ctx.failure)
+        if not ctx.finished.keys() & ctx.settings.keys():
             return failure
-        inputs = {name: self.inputs[name] for name in ("settings", "scan", "properties") if name in self.inputs}
-        for output in ("summary", "tensors"):
-            inputs[output] = {label: node.outputs[output] for label, node in self.ctx.finished.items()}
-        verdict = self.conclude_with(judge_convergence, cell=self.ctx.cell, **inputs)
-        if failure or verdict["converged"]:
+        best = self.best_result()
+        inputs = {name: self.inputs[name] for name in ("properties", "masses") if name in self.inputs}
+        inputs |= {name: ctx[name] for name in ("input_cell", "cell")} | self.run_nodes()
+        outputs: Any = judge_convergence(summary=best["summary"], tensors=best["tensors"], **inputs)
+        self.out_many(outputs | {"structure": ctx.cell})
+        if failure or (verdict := outputs["verdict"])["converged"]:
             return failure
         names = ", ".join(name for name in verdict["targets"] if verdict["relative"][name] > verdict["tolerance"])
-        return self.exit_codes.ERROR_COST_LIMIT.format(
-            ecut=verdict["ecut"], kmesh=_spelled(verdict["kmesh"]), names=names
-        )
+        return self.exit_codes.ERROR_COST_LIMIT.format(ecut=verdict["ecut"], kmesh=times(verdict["kmesh"]), names=names)
 
 
-def _spelled(kmesh: list[int]) -> str:
-    return "×".join(map(str, kmesh))
-
-
-def _ladders(inputs: Mapping[str, Any], cell: Crystal | None = None) -> Ladders:
-    return Ladders.of(inputs["scan"].get_dict(), Settings.from_dict(inputs["settings"].get_dict()), cell)
-
-
-def _study(inputs: Mapping[str, Any], cell: Crystal) -> ConvergenceStudy:
-    ladders = _ladders(inputs, cell)
-    targets = inputs["properties"].get_list() if "properties" in inputs else headline(cell)
-    rungs = len(ladders.cutoffs), len(ladders.kmeshes)
-    return ConvergenceStudy(targets, inputs["tolerance"].value, rungs, ladders.required)
-
-
-def _computed(tensors: Mapping[str, orm.ArrayData]) -> dict[Point, dict[str, Any]]:
-    return {point_of(label): dict(node.get_iterarrays()) for label, node in tensors.items()}
+def ladders_of(inputs: Mapping[str, Any], cell: orm.StructureData) -> Ladders:
+    usual = Ladders.from_dict(inputs["accuracy"].get_dict()) if "accuracy" in inputs else None
+    settings = Settings.from_dict(inputs["settings"].get_dict())
+    return scan_ladders(inputs["scan"].get_dict(), inputs["tolerance"].value, settings, to_crystal(cell), usual)
 
 
 @calcfunction
-def judge_convergence(**inputs: Any) -> dict[str, orm.Data]:
-    """The result at the best point, with each tensor's uncertainty and the history."""
+def judge_convergence(summary: orm.Dict, tensors: orm.ArrayData, **inputs: Any) -> dict[str, orm.Data]:
+    """The result at the best point, with the verdict and the history."""
     from ..reports.plots import plot_study
 
-    study, computed = _study(inputs, to_crystal(inputs["cell"])), _computed(inputs["tensors"])
-    labels = {point_of(label): label for label in inputs["tensors"]}
-    nodes = {point: (inputs["summary"][label], inputs["tensors"][label]) for point, label in labels.items()}
-    best = best_point(computed)
-    result = result_for_input(*nodes[best], inputs)
-    over = not study.next_points(computed)  # not so if a point failed, and then the uncertainties are incomplete
-    relative = {}
-    for name, uncertainty in study.uncertainties(computed).items():
-        relative[name] = uncertainty / scale_of(name, computed[best][name])
-        entry = {"uncertainty": uncertainty if over else None, "converged": over and relative[name] <= study.tolerance}
-        result["results"][name] |= entry
-    chosen = {name: result["settings"][name] for name in ("ecut", "kmesh")}
-    verdict = {
-        "converged": all(result["results"][name]["converged"] for name in study.targets),
-        "tolerance": study.tolerance,
-        "targets": list(study.targets),
-        "relative": relative if over else {},
-        **chosen,
-    }
-    result["convergence"] = verdict
-    result["history"] = [_history_entry(result_from_outputs(*nodes[point]), study) for point in sorted(computed)]
-    for count, what in zip(study.rungs, ("cutoff", "k-mesh"), strict=True):
-        if count == 1:
-            result["warnings"].append(f"The {what} was held fixed, and the uncertainties leave out its error.")
-    if not verdict["converged"]:
+    search: Any = search_of({**inputs, **inputs["choice"]}, inputs["input_cell"], inputs["cell"])
+    result, history = result_from_outputs(summary, tensors), search.history(runs_of(inputs))
+    entries, values = result["results"], read_arrays(tensors)
+    if not (over := "accuracy" in result):  # a point failed
+        for entry in entries.values():
+            entry |= {"uncertainty": None, "converged": False}
         result["diagnostics"]["quality"].append("unconverged")
         result["warnings"].append("NOT CONVERGED: these are the best values that the study reached.")
-    settings = orm.Dict(inputs["settings"].get_dict() | chosen)
+    verdict = result["convergence"] = {
+        "converged": over and result["accuracy"]["met"],
+        "tolerance": search.ladders.tolerance,
+        "targets": (targets := search.targets(values)),
+        "relative": {name: entries[name]["uncertainty"] / scale_of(name, values[name]) for name in entries if over},
+        **{name: result["settings"][name] for name in ("ecut", "kmesh")},
+    }
+    result["history"] = [_history_entry(result, search, targets, *point) for point in history]
+    for levels, what in ((search.ladders.cutoffs, "cutoff"), (search.ladders.meshes, "k-mesh")):
+        if len(levels) == 1:
+            result["warnings"].append(f"The {what} was held fixed, and the uncertainties leave out its error.")
+    settings = orm.Dict({name: result["settings"][name] for name in search.settings.to_dict()})
     return result_nodes(result) | verdict_nodes(verdict, plot_study(result)) | {"settings": settings}
 
 
-def _history_entry(result: dict[str, Any], study: ConvergenceStudy) -> dict[str, Any]:
-    numbers = {key: value for key, value in scalars(result).items() if isinstance(value, float)}
-    values = result_values(result)
-    largest = {name: float(abs(values[name]).max()) for name in study.targets}
-    return numbers | {"ecut": result["settings"]["ecut"], "kmesh": result["settings"]["kmesh"], "largest": largest}
+def _history_entry(
+    best: Result, search: Search, targets: list[str], changes: dict[str, Any], tensors: Tensors
+) -> dict[str, Any]:
+    values = search.evaluate(tensors)
+    found = {"gap_ev": float(tensors["gap"]) * HARTREE_IN_EV, "residuals": residuals(tensors, search.crystal.volume)}
+    results = {name: {"value": value} for name, value in values.items()}
+    flat = scalars(best | {"results": results, "diagnostics": best["diagnostics"] | found})
+    largest = {name: float(abs(values[name]).max()) for name in targets}
+    return {key: value for key, value in flat.items() if isinstance(value, float)} | changes | {"largest": largest}
 
 
 def validate_inputs(inputs: Mapping[str, Any], _: Any) -> str | None:
     try:
-        _ladders(inputs)
+        ladders_of(inputs, inputs["structure"])
     except InputError as error:
         return str(error)
     return validate_pseudos_and_masses(inputs)

@@ -6,20 +6,19 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, if_, while_
 
-from ..calculations.exit_codes import STATUS_OF_KIND
 from ..calculations.nodes import read_pseudos, stage_result
+from ..calculations.ports import STATUS_OF_KIND, masses_of, validate_pseudos_and_masses
 from ..calculations.results import define_result_outputs, result_nodes
-from ..calculations.validators import masses_of, validate_pseudos_and_masses
-from ..convergence.choosing import Chooser, Step, by_run
-from ..convergence.ladders import AccuracyPlan
+from ..convergence.ladders import Ladders
+from ..convergence.pilots import announcement, by_run, run_tensors
+from ..convergence.search import Runs, Search
 from ..engine.errors import InputError, NoGap, NotConverged
 from ..engine.settings import Settings
 from ..engine.system.crystal import Crystal
 from ..io.assembly import assemble_result
 from ..io.plan import Plan, stages_for
 from ..io.structures import PreparedStructure
-from ..io.structures.kinds import kind_masses
-from ..io.structures.nodes import to_crystal
+from ..io.structures.nodes import kind_masses, to_crystal
 from ..properties.catalogue import require_applicable
 from ..properties.masses import atomic_masses
 from .base import CrystalWorkChain, changed_settings
@@ -58,12 +57,12 @@ class DispersionWorkChain(CrystalWorkChain):
         spec.inputs.validator = validate_pseudos_and_masses
         spec.outline(
             *cls.preparation(),
-            cls.plan,
-            while_(cls.has_next_run)(
-                cls.start_run,
-                if_(cls.is_pilot)(cls.run_pilots, cls.inspect_pilots).else_(
+            cls.start,
+            while_(cls.has_runs)(
+                if_(cls.are_pilots)(cls.run_pilots, cls.inspect_pilots).else_(
                     while_(cls.has_next_stage)(cls.run_stage, cls.inspect_stage)
                 ),
+                cls.choose_runs,
             ),
             cls.collect,
         )
@@ -76,99 +75,125 @@ class DispersionWorkChain(CrystalWorkChain):
         builder.update(result_inputs(plan) | accuracy_input(plan))
         return builder
 
-    def plan(self) -> ExitCode | None:
+    def start(self) -> ExitCode | None:
         properties, ctx = _properties(self.inputs), self.ctx
         try:
             require_applicable(properties, to_crystal(ctx.cell))
+            ctx.choice = self.choice()
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
-        ctx.plan = [[stage, options] for stage, options in stages_for(properties).items()]
-        ctx.earlier, ctx.candidates = {}, {}  # by the label of a run: its tensors, and its settings and stages
-        ctx.finished, ctx.second_try = {}, False
+        ctx.stages = [[stage, options] for stage, options in stages_for(properties).items()]
+        # By the label of a run: its settings, and its finished stages. A job of pilots counts as a run of one stage.
+        ctx.settings, ctx.finished, ctx.failed, ctx.failure = {}, {}, [], None
+        self.choose_runs()
         return None
 
-    def chooser(self) -> Chooser | None:
-        return _chooser(self.inputs, self.ctx.input_cell, self.ctx.cell, self.ctx.second_try)
+    def choice(self) -> dict[str, orm.Data]:
+        """The inputs of the search."""
+        return {name: self.inputs[name] for name in ("settings", "accuracy") if name in self.inputs}
 
-    def has_next_run(self) -> bool:
-        if chooser := self.chooser():
-            return chooser.next_step(_computed(self.ctx.earlier)) is not None
-        return not self.ctx.finished
+    def search(self) -> Search | None:
+        return search_of({**self.inputs, **self.ctx.choice}, self.ctx.input_cell, self.ctx.cell)
 
-    def start_run(self) -> None:
-        ctx = self.ctx
-        ctx.finished, ctx.started_over, ctx.given_up, ctx.runs, ctx.pilots = {}, False, False, {}, False
-        ctx.settings = self.inputs.settings
-        if (chooser := self.chooser()) and (step := chooser.next_step(_computed(ctx.earlier))):
-            ctx.runs, ctx.pilots, ctx.spare = step
-            if not step.pilots:
-                self.report(step.announcement)
-                ctx.settings = changed_settings(self.inputs.settings, orm.Dict(*step.runs.values()))
+    def run_nodes(self) -> dict[str, Any]:
+        """What the search knows, as inputs of a calcfunction."""
+        done = self.ctx.finished
+        return {
+            "choice": self.ctx.choice | {"failed": orm.List(self.ctx.failed)},
+            **{
+                f"run_{output}": {label: {name: n.outputs[output] for name, n in done[label].items()} for label in done}
+                for output in ("tensors", "diagnostics")
+            },
+        }
 
-    def is_pilot(self) -> bool:
-        return self.ctx.pilots
+    def choose_runs(self) -> None:
+        ctx, search = self.ctx, self.search()
+        ctx.running, ctx.pilots, ctx.started_over = {}, None, False
+        if search is None and not (ctx.finished or ctx.failure):
+            ctx.running["given"], ctx.settings["given"] = {}, self.inputs.settings
+        if search is None or ctx.failure or not (step := search.next(runs_of(self.run_nodes()))):
+            return
+        if step.pilots:
+            ctx.pilots = {"runs": step.runs, "stages": ctx.stages}
+            if not (ctx.finished or ctx.failed):  # the job can then go on with the search by itself
+                ladders = search.ladders.to_dict()
+                ctx.pilots["search"] = {"ladders": ladders, "properties": search.properties, "masses": search.masses}
+                return
+        else:
+            labels = list(step.runs)[: int(self.inputs.get("max_concurrent", 1))]
+            step = step._replace(runs={label: step.runs[label] for label in labels})
+            for label, changes in step.runs.items():
+                ctx.running[label], ctx.settings[label] = {}, changed_settings(self.inputs.settings, orm.Dict(changes))
+        self.report(announcement(step))
+
+    def has_runs(self) -> bool:
+        return bool(self.ctx.running or self.ctx.pilots)
+
+    def are_pilots(self) -> bool:
+        return bool(self.ctx.pilots)
 
     def run_pilots(self) -> None:
-        step = Step(self.ctx.runs, True, self.ctx.get("spare"))
-        self.to_context(current=self.submit_stage("pilot", step.pilot_options(self.ctx.plan)))
+        self.to_context(pilot=self.submit_stage("pilot", self.ctx.pilots))
 
-    def inspect_pilots(self) -> ExitCode | None:
-        node = self.ctx.current
+    def inspect_pilots(self) -> None:
+        ctx, node = self.ctx, self.ctx.pilot
         if not node.is_finished_ok:
-            return self.failure_of(node)
-        if failure := node.outputs.diagnostics["failure"]:
-            return self.try_denser_mesh(ExitCode(STATUS_OF_KIND[failure["kind"]], failure["message"]))
-        self.ctx.earlier[f"pilots_{len(self.ctx.earlier)}"] = {"pilot": node.outputs.tensors}
-        return None
+            self.give_up([], self.failure_of(node))
+        elif failure := node.outputs.diagnostics["failure"]:
+            tried = [] if "search" in ctx.pilots else list(ctx.pilots["runs"])  # a search has had its second try
+            self.give_up(tried, ExitCode(STATUS_OF_KIND[failure["kind"]], failure["message"]))
+        else:
+            ctx.finished[f"pilots_{len(ctx.finished)}"] = {"pilot": node}
 
     def has_next_stage(self) -> bool:
-        return len(self.ctx.finished) < len(self.ctx.plan) and not self.ctx.given_up
+        return bool(self.ctx.running)
 
     def run_stage(self) -> None:
-        stage, parameters = self.ctx.plan[len(self.ctx.finished)]
-        self.to_context(current=self.submit_stage(stage, parameters, self.ctx.finished, settings=self.ctx.settings))
+        for label, finished in self.ctx.running.items():
+            stage, parameters = self.ctx.stages[len(finished)]
+            self.to_context(
+                **{label: self.submit_stage(stage, parameters, finished, settings=self.ctx.settings[label])}
+            )
 
-    def inspect_stage(self) -> ExitCode | None:
-        ctx, node = self.ctx, self.ctx.current
-        stage, _ = ctx.plan[len(ctx.finished)]
-        if node.is_finished_ok:
-            ctx.finished[stage] = node
-            if ctx.runs and not self.has_next_stage():
-                (label,) = ctx.runs
-                ctx.earlier[label] = {name: done.outputs.tensors for name, done in ctx.finished.items()}
-                ctx.candidates[label] = [ctx.settings, ctx.finished]
-        elif node.exit_status == self.exit_codes.ERROR_UNREADABLE_PARENT.status and not ctx.started_over:
-            self.report(f"{node.exit_message}; computing the earlier stages again")
-            ctx.finished, ctx.started_over = {}, True
+    def inspect_stage(self) -> None:
+        ctx = self.ctx
+        for label, finished in list(ctx.running.items()):
+            if (node := ctx[label]).is_finished_ok:
+                finished[ctx.stages[len(finished)][0]] = node
+                if len(finished) == len(ctx.stages):
+                    ctx.finished[label] = ctx.running.pop(label)
+            elif node.exit_status == self.exit_codes.ERROR_UNREADABLE_PARENT.status and not ctx.started_over:
+                self.report(f"{node.exit_message}; computing the earlier stages again")
+                ctx.running[label], ctx.started_over = {}, True
+            else:
+                del ctx.running[label]
+                self.give_up([label], self.failure_of(node))
+
+    def give_up(self, labels: list[str], failure: Any) -> None:
+        """The coarsest mesh may close a small gap, and then the search goes on from a denser one."""
+        mendable = labels and failure.status in [STATUS_OF_KIND[error.kind] for error in (NoGap, NotConverged)]
+        if mendable and (search := self.search()) and search.may_try_again(runs_of(self.run_nodes()), labels):
+            self.ctx.failed += labels
         else:
-            return self.try_denser_mesh(self.failure_of(node))
+            self.ctx.failure = self.ctx.failure or [failure.status, failure.message]
+
+    def collect(self) -> ExitCode | None:
+        if self.ctx.failure:
+            return ExitCode(*self.ctx.failure)
+        self.out_many(self.best_result() | {"structure": self.ctx.cell})
         return None
 
-    def try_denser_mesh(self, failure: ExitCode | None) -> ExitCode | None:
-        """The coarsest mesh may close a small gap."""
-        ctx, chooser, mendable = self.ctx, self.chooser(), [STATUS_OF_KIND[e.kind] for e in (NoGap, NotConverged)]
-        if not (
-            failure and failure.status in mendable and chooser and chooser.may_try_again(Step(ctx.runs, ctx.pilots))
-        ):
-            return failure
-        self.report("the coarsest k-mesh gave no result; trying a denser one")
-        ctx.earlier, ctx.second_try, ctx.given_up = {}, True, True
-        return None
-
-    def collect(self) -> None:
-        if chooser := self.chooser():
-            self.ctx.settings, self.ctx.finished = self.ctx.candidates[chooser.best(_computed(self.ctx.earlier))]
+    def best_result(self) -> dict[str, Any]:
+        """After a failure it has no error bars."""
+        ctx, search, nodes = self.ctx, self.search(), self.run_nodes()
+        best = search.best(runs_of(nodes)) if search else "given"
         inputs = {name: self.inputs[name] for name in ("properties", "masses") if name in self.inputs}
-        inputs |= {name: self.ctx[name] for name in ("input_cell", "cell", "cells", "settings")}
-        inputs["pseudos"] = self.pseudos
-        for output in ("tensors", "diagnostics"):
-            inputs[output] = {stage: node.outputs[output] for stage, node in self.ctx.finished.items()}
-        if self.ctx.earlier:
-            choice = {name: self.inputs[name] for name in ("settings", "accuracy")}
-            inputs |= {"choice": choice | {"second_try": orm.Bool(self.ctx.second_try)}, "runs": self.ctx.earlier}
-        self.out_many(collect_result(**inputs, metadata={"call_link_label": "collect_result"}))
-        self.out("structure", self.ctx.cell)
-        self.report(f"finished the stages {', '.join(stage for stage, _ in self.ctx.plan)}")
+        inputs |= {name: ctx[name] for name in ("input_cell", "cell", "cells")}
+        inputs |= {output: nodes[f"run_{output}"][best] for output in ("tensors", "diagnostics")}
+        inputs |= {"pseudos": self.pseudos, "settings": ctx.settings[best]} | (
+            nodes if search and not ctx.failure else {}
+        )
+        return collect_result(**inputs, metadata={"call_link_label": "collect_result"})
 
 
 def accuracy_input(plan: Plan) -> dict[str, orm.Data]:
@@ -179,26 +204,23 @@ def _properties(inputs: Mapping[str, Any]) -> list[str] | None:
     return inputs["properties"].get_list() if "properties" in inputs else None
 
 
-def _chooser(
-    inputs: Mapping[str, Any], input_cell: orm.StructureData, cell: orm.StructureData, second_try: bool
-) -> Chooser | None:
+def search_of(inputs: Mapping[str, Any], input_cell: orm.StructureData, cell: orm.StructureData) -> Search | None:
     """None where the settings leave nothing to choose."""
     if "accuracy" not in inputs:
         return None
-    plan, settings = (
-        AccuracyPlan.from_dict(inputs["accuracy"].get_dict()),
-        Settings.from_dict(inputs["settings"].get_dict()),
-    )
-    chooser = Chooser(plan, settings, to_crystal(cell), _properties(inputs), masses_of(inputs, input_cell), second_try)
-    return chooser if chooser.chosen else None
+    crystal, ladders = to_crystal(cell), Ladders.from_dict(inputs["accuracy"].get_dict())
+    masses = atomic_masses(crystal.symbols, masses_of(inputs, input_cell))
+    settings, weights = Settings.from_dict(inputs["settings"].get_dict()), [masses[s] for s in crystal.symbols]
+    search = Search(ladders, settings, crystal, _properties(inputs), weights)
+    return search if search.chosen else None
 
 
-def _computed(runs: Mapping[str, Mapping[str, orm.ArrayData]]) -> dict[str, Any]:
-    computed: dict[str, Any] = {}
-    for label, nodes in runs.items():
-        tensors = {name: tensor for node in nodes.values() for name, tensor in node.get_iterarrays()}
-        computed |= by_run(tensors) if "pilot" in nodes else {label: tensors}
-    return computed
+def runs_of(nodes: Mapping[str, Any]) -> Runs:
+    runs: dict[str, Any] = {label: {} for label in nodes["choice"]["failed"].get_list()}
+    for label, tensors in nodes["run_tensors"].items():
+        stages = {name: stage_result(node, nodes["run_diagnostics"][label][name]) for name, node in tensors.items()}
+        runs |= by_run(stages["pilot"].tensors) if "pilot" in stages else {label: run_tensors(stages)}
+    return runs
 
 
 def result_inputs(plan: Plan) -> dict[str, orm.Data]:
@@ -233,12 +255,10 @@ def collect_result(**inputs: Any) -> dict[str, orm.Data]:
     stages = {stage: stage_result(tensors[stage], diagnostics[stage]) for stage in stages_for(properties)}
     masses = masses_of(inputs, inputs["input_cell"])
     settings = Settings.from_dict(inputs["settings"].get_dict())
-    chooser = computed = None
+    search = runs = None
     if choice := inputs.get("choice"):
-        chooser = _chooser({**inputs, **choice}, inputs["input_cell"], inputs["cell"], choice["second_try"].value)
-        computed = _computed(inputs["runs"])
-    pseudos = read_pseudos(nodes)
-    result = assemble_result(structure, pseudos, names, settings, stages, properties, masses, chooser, computed)
+        search, runs = search_of({**inputs, **choice}, inputs["input_cell"], inputs["cell"]), runs_of(inputs)
+    result = assemble_result(structure, read_pseudos(nodes), names, settings, stages, properties, masses, search, runs)
     result["diagnostics"]["versions"] = diagnostics[list(stages)[-1]]["versions"]
     return result_nodes(result)
 
@@ -253,7 +273,7 @@ def validate_properties(properties: orm.List, _: Any) -> str | None:
 
 def validate_accuracy(accuracy: orm.Dict, _: Any) -> str | None:
     try:
-        AccuracyPlan.from_dict(accuracy.get_dict())
+        Ladders.from_dict(accuracy.get_dict())
     except InputError as error:
         return str(error)
     return None

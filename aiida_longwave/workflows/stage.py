@@ -8,8 +8,8 @@ from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, W
 from ..calculations import stages
 from ..calculations.folders import bar_from_cache
 from ..calculations.nodes import read_pseudos
-from ..calculations.pilot import PilotCalculation
 from ..calculations.ports import define_exit_codes
+from ..calculations.stages import PilotCalculation
 from ..engine.execution.memory import estimate_memory
 from ..engine.settings import Settings
 from ..io.structures.nodes import pseudos_by_element, to_crystal

@@ -1,4 +1,4 @@
-"""What the checks and the convergence study share: runs of `longwave.dispersion`, a tolerance, a verdict and a plot."""
+"""What the studies share: runs of `longwave.dispersion`, a tolerance, a verdict and a plot."""
 
 import io
 from collections.abc import Callable, Mapping
@@ -8,8 +8,8 @@ from aiida import orm
 from aiida.engine import ProcessBuilder
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
+from ..calculations.ports import positive_node, validate_pseudos_and_masses
 from ..calculations.results import define_result_outputs, result_from_outputs
-from ..calculations.validators import positive_node, validate_pseudos_and_masses
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..io.plan import Plan
 from ..io.structures.nodes import to_crystal
@@ -28,25 +28,10 @@ class StudyWorkChain(CrystalWorkChain):
     def define(cls, spec: Any) -> None:
         super().define(spec)
         spec.expose_inputs(DispersionWorkChain, include=SHARED_INPUTS)
-        spec.input(
-            "tolerance",
-            valid_type=orm.Float,
-            default=lambda: orm.Float(load_protocol(DEFAULT_PROTOCOL, cls.protocol_file)["tolerance"]),
-            validator=positive_node,
-            help="Relative to the largest element of a tensor.",
-        )
-        spec.input(
-            "max_concurrent",
-            valid_type=orm.Int,
-            default=lambda: orm.Int(8),
-            validator=positive_node,
-            help="How many independent points may run side by side.",
-        )
+        define_study_ports(spec, cls.protocol_file)
         spec.inputs.validator = validate_pseudos_and_masses
         define_result_outputs(spec)
         spec.output("structure", valid_type=orm.StructureData, help="The cell that was computed.")
-        spec.output("verdict", valid_type=orm.Dict, help="What the study found.")
-        spec.output("plot", valid_type=orm.SinglefileData, help="The study as a PNG picture.")
 
     @classmethod
     def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
@@ -66,6 +51,25 @@ class StudyWorkChain(CrystalWorkChain):
         outputs = judge(tolerance=self.inputs.tolerance, **cells, **inputs)
         self.out_many(outputs | {"structure": self.ctx.cell})
         return outputs["verdict"]
+
+
+def define_study_ports(spec: Any, protocol_file: str) -> None:
+    spec.input(
+        "tolerance",
+        valid_type=orm.Float,
+        default=lambda: orm.Float(load_protocol(DEFAULT_PROTOCOL, protocol_file)["tolerance"]),
+        validator=positive_node,
+        help="Relative to the largest element of a tensor.",
+    )
+    spec.input(
+        "max_concurrent",
+        valid_type=orm.Int,
+        default=lambda: orm.Int(8),
+        validator=positive_node,
+        help="How many independent points may run side by side.",
+    )
+    spec.output("verdict", valid_type=orm.Dict, help="What the study found.")
+    spec.output("plot", valid_type=orm.SinglefileData, help="The study as a PNG picture.")
 
 
 def result_for_input(summary: orm.Dict, tensors: orm.ArrayData, inputs: Mapping[str, Any]) -> dict[str, Any]:

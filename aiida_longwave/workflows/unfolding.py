@@ -8,7 +8,7 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, append_, calcfunction, while_
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..calculations.validators import positive_node
+from ..calculations.ports import positive_node
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..engine.system.symmetry import SpaceGroup
 from ..io.plan import Plan

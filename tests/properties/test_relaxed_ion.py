@@ -107,7 +107,8 @@ def test_each_property_follows_from_the_tensors_that_it_asks_for():
     for name, entry in PROPERTIES.items():
         assert set(engine_tensors([name])) <= set(TENSORS)
         if entry.formula:
-            assert name in evaluate_properties({need: tensors[need] for need in entry.needs}, VOLUME, MASSES, sheet)
+            given = {need: tensors[need] for need in entry.tensors}
+            assert name in evaluate_properties(given, VOLUME, MASSES, sheet if entry.sheet else None)
     assert "strain" not in plan_stages(engine_tensors(["piezoelectric_martin"]))["response"]["perturbations"]
     with pytest.raises(InputError, match="did you mean quadrupoles"):
         engine_tensors(["quadrupole"])

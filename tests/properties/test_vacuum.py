@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from aiida_longwave.convergence.kmesh import choose_kmesh
-from aiida_longwave.convergence.scan import Ladders
+from aiida_longwave.convergence.scan import scan_ladders
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.settings import Settings
 from aiida_longwave.engine.system.crystal import Crystal
@@ -59,7 +59,7 @@ def test_a_sheet_is_found_however_it_lies(cell):
     mesh, shifts = choose_kmesh(crystal, 0.3)
     assert mesh[sheet.axis] == 1 and not np.array(shifts)[:, sheet.axis].any()
     assert np.prod(mesh) * len(shifts) <= np.prod(choose_kmesh(disulfide(), 0.3)[0]) == 49
-    ladder = np.array(Ladders.of({}, Settings("pbe", 20, mesh), crystal).kmeshes)
+    ladder = np.array([m["kmesh"] for m in scan_ladders({}, 0.1, Settings("pbe", 20, mesh), crystal, None).meshes])
     assert (ladder[:, sheet.axis] == 1).all() and (np.diff(np.delete(ladder, sheet.axis, 1), axis=0) > 0).all()
 
 

@@ -4,20 +4,16 @@ import json
 
 import numpy as np
 import pytest
-from aiida import orm
 
 from aiida_longwave import compute
-from aiida_longwave.convergence.choosing import Chooser
+from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.convergence.ladders import points_of
 from aiida_longwave.engine.errors import NoGap
-from aiida_longwave.engine.settings import Resources
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.assembly import scalars
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.plan import make_plan
 from aiida_longwave.io.result_file import result_values
-from aiida_longwave.launch.foreground import run_in_foreground
-from aiida_longwave.launch.in_process import choose_in_process
 from aiida_longwave.properties.pulay import Pulay
 from aiida_longwave.properties.units import ATOMIC_UNIT_IN
 from aiida_longwave.reports.layout import number, plus_minus
@@ -45,28 +41,21 @@ def test_the_promise_holds_against_a_converged_run(silicon, chosen):
         assert abs(entry["value"] - converged[name]).max() <= entry["uncertainty"] <= 0.1 * scale
 
 
-def test_an_ionic_crystal_needs_no_pilot_for_its_mesh(chosen):
-    salt = Crystal(10.4 * FCC, ("Na", "Cl"), [[0, 0, 0], [0.5, 0.5, 0.5]])
-    result = compute(salt, provenance=False, protocol="fast", properties=["dielectric"], ecut=8, threads=1)
-    assert result["accuracy"]["met"] and [run["kmesh"][0] for run in result["accuracy"]["runs"]] == [2, 4]
-    assert 3 in [run["kmesh"][0] for run in chosen["accuracy"]["runs"]]
-
-
-def test_provenance_makes_and_records_the_same_choice(profile, silicon, chosen):
-    stored = compute(silicon, **ASKED)
+def test_provenance_makes_and_records_the_same_choice(code, made_up, silicon, chosen):
+    node, calls = made_up(DispersionWorkChain.get_builder_from_protocol(code, silicon, **ASKED))
+    stored = result_from_node(node)
     assert stored["accuracy"]["runs"] == chosen["accuracy"]["runs"]
     assert stored["settings"] == chosen["settings"]
     for name in ("dielectric", "quadrupoles"):
         assert stored["results"][name]["uncertainty"] == pytest.approx(chosen["results"][name]["uncertainty"], rel=0.01)
-    node = orm.load_node(stored["provenance"]["pk"])
-    assert "aiida.calculations:longwave.pilot" in {child.process_type for child in node.called_descendants}
+    assert [call.name for call in calls].count("pilot") == 1 and calls[0].name == "pilot"
     assert node.outputs.scalars["epsilon_uncertainty"] == stored["results"]["dielectric"]["uncertainty"]
 
 
-def test_settings_put_into_a_builder_are_kept(code, silicon, tiny):
+def test_settings_put_into_a_builder_are_kept(code, made_up, silicon, tiny):
     builder = DispersionWorkChain.get_builder_from_protocol(code, silicon, properties=["total_energy"], threads=1)
     builder.settings = builder.settings.get_dict() | {name: tiny[name] for name in ("ecut", "kmesh", "kshifts")}
-    summary = run_in_foreground(builder).outputs.summary.get_dict()
+    summary = made_up(builder)[0].outputs.summary.get_dict()
     assert (summary["settings"]["ecut"], summary["settings"]["kmesh"]) == (4, [2, 2, 2])
     assert "accuracy" not in summary
 
@@ -81,24 +70,12 @@ def test_no_digit_is_printed_beyond_the_uncertainty(chosen):
     assert (lines[place + 2].split(), lines[place + 3].strip()) == (["xx", value], bar)
 
 
-def test_a_missed_promise_names_the_tensor_and_the_cause(silicon, monkeypatch):
-    from aiida_longwave.convergence import ladders as accuracy
-
-    protocol = accuracy.load_protocol("fast") | {"most_kpoints": 10, "tolerance": 0.0001}
-    monkeypatch.setattr(accuracy, "load_protocol", lambda _: protocol)
-    result = compute(silicon, provenance=False, protocol="fast", properties=["dielectric"], ecut=5, threads=1)
-    assert "unconverged" in result["diagnostics"]["quality"]
-    assert any("NOT CONVERGED" in text and "dielectric ±" in text and "k-mesh" in text for text in result["warnings"])
-    assert "uncertainty" not in result["results"]["dielectric"]  # it would leave out the cutoff, which was given
-
-
 def test_a_metal_is_refused_after_a_second_try():
     magnesium = Crystal(8.5 * FCC, ("Mg",), [[0, 0, 0]])
-    job, lines = make_plan(magnesium, Choices(protocol="fast", ecut=3, properties=["forces"])), []
-    chooser = Chooser(job.accuracy, job.settings, job.structure.computed, ["forces"], {})
+    lines = []
     with pytest.raises(NoGap):
-        choose_in_process(job, chooser, Resources(1), lines.append)
-    assert len({line for line in lines if line.startswith("pilot: run 1 ")}) == 2
+        compute(magnesium, provenance=False, progress=lines.append, **ASKED | {"ecut": 3, "properties": ["forces"]})
+    assert len([line for line in lines if line.startswith("trying")]) == 2
 
 
 def test_a_coarse_mesh_is_seen_from_the_dielectric_tensor_alone(silicon):

@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any, TextIO
 
 import h5py
@@ -30,7 +31,6 @@ from ..runtime.ranks import mpi_world
 from ..runtime.runtime import Runtime
 from ..runtime.storage import StageData
 from .job import FORMAT_VERSION, RESULT_FILE, TENSORS_FILE, Job
-from .pilots import PILOT, run_pilots
 from .pipeline import Pipeline, is_root_rank, launch
 
 _USAGE = "usage: aiida-longwave-engine JOB_FILE\n\nRuns one stage of aiida-longwave. The CalcJobs write JOB_FILE."
@@ -38,14 +38,8 @@ _USAGE = "usage: aiida-longwave-engine JOB_FILE\n\nRuns one stage of aiida-longw
 
 Composite = Mapping[str, Callable[[Job, Callable[[str], None] | None], StageResult]]
 
-_PILOTS: Composite = {
-    PILOT: lambda job, progress: run_pilots(
-        job.crystal, job.pseudos, job.settings, job.options, job.resources, progress
-    )
-}
 
-
-def main(arguments: list[str] | None = None, composite: Composite = _PILOTS) -> int:
+def main(arguments: list[str] | None = None, composite: Composite = MappingProxyType({})) -> int:
     """`composite` has the stages that are made of others, by name."""
     arguments = sys.argv[1:] if arguments is None else arguments
     if len(arguments) != 1 or arguments[0].startswith("-"):

@@ -1,1 +1,0 @@
-from .stages import GroundStateCalculation  # noqa: F401, I001

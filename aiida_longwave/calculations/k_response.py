@@ -1,1 +1,0 @@
-from .stages import KResponseCalculation  # noqa: F401, I001

@@ -1,1 +1,0 @@
-from .stages import LongWaveCalculation  # noqa: F401, I001

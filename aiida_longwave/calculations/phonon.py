@@ -1,1 +1,0 @@
-from .stages import PhononCalculation  # noqa: F401, I001

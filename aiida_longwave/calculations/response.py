@@ -1,1 +1,0 @@
-from .stages import ResponseCalculation  # noqa: F401, I001

@@ -1,2 +1,0 @@
-from .page import SOUND as SOUND
-from .page import as_svg as as_svg

@@ -1,1 +1,0 @@
-from .text import render_csv as render_csv
