@@ -75,7 +75,7 @@ _LIMITS = {
 
 @contextmanager
 def naming_limits() -> Iterator[None]:
-    """StateMaps a limit of the system into an error that says which it is."""
+    """Turns a limit of the system into an error that says which it is."""
     try:
         yield
     except (OSError, MemoryError) as error:

@@ -9,7 +9,7 @@ from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
-from aiida_longwave.engine.settings import Settings
+from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.terms.electrostatics import hartree_potential
 
@@ -32,9 +32,24 @@ def test_tight_shells_against_dense_diagonalization(symbols, half_edge, ecut):
         assert_allclose(found[: model.bands + 1], exact[: model.bands + 1], atol=2e-4)
 
 
+def test_the_sigma_states_of_a_light_sheet_do_not_hide_behind_those_of_the_vacuum():
+    """Neither atom has a p projector. The probe at Γ used to skip a state, and the bands then seemed to overlap."""
+    lattice = [[4.7, 0, 0], [-2.35, 2.35 * 3**0.5, 0], [0, 0, 24]]
+    crystal = Crystal(lattice, ("B", "N"), [[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]])
+    pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in crystal.symbols}
+    settings = Settings("lda-pw92", 15, (4, 4, 1))
+    found = run_stages(crystal, pseudos, settings, {"ground_state": {}}, Resources(threads=1))
+    assert found["ground_state"].diagnostics["gap"] > 0.15
+
+
 def test_silver_iodide_is_no_metal():
     """Slow plane waves alone miss a d state of silver at the zone's boundary, and the bands then seem to overlap."""
     crystal = Crystal(6.13 * (1 - np.eye(3)), ("Ag", "I"), [[0, 0, 0], [0.25, 0.25, 0.25]])
     pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in crystal.symbols}
     settings = Settings("lda-pw92", 25, (2, 2, 2), [[0.5] * 3])
-    assert run_stages(crystal, pseudos, settings, {"ground_state": {}})["ground_state"].diagnostics["gap"] > 0.02
+    assert (
+        run_stages(crystal, pseudos, settings, {"ground_state": {}}, Resources(threads=1))["ground_state"].diagnostics[
+            "gap"
+        ]
+        > 0.02
+    )

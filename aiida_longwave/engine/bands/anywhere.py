@@ -13,7 +13,7 @@ from .eigenstates import solve_bands
 
 
 class StatesAnywhere:
-    """StateMaps the ground state's own states where symmetry leads to a k-point, and solves for the others."""
+    """Turns the ground state's own states where symmetry leads to a k-point, and solves for the others."""
 
     def __init__(self, context: Context, basis: Basis) -> None:
         self._context, self._basis, model = context, basis, context.model

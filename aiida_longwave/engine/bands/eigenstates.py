@@ -55,21 +55,20 @@ def solve_bands(
     tolerances[:occupied], tolerances[occupied] = tolerance, empty_tolerance
     tolerances[: max(rough, 0)] = max(tolerance, _ROUGH_ACCURACY)
     tolerances[occupied + 1 :] = max(0.1, empty_tolerance)
-    operator, precondition = operator or hamiltonian, preconditioner(hamiltonian)
+    operator = operator or hamiltonian
     if guess is None:
-        return _solve_skipping_none(operator, precondition, first_guess(hamiltonian, count), tolerances, occupied)
+        return _solve_skipping_none(hamiltonian, operator, tolerances, occupied)
     guess = guess.astype(hamiltonian.dtype)
     if guess.shape[1] < count:
         guess = np.hstack([guess, _noise(hamiltonian, count - guess.shape[1], 1).astype(guess.dtype)])
-    return lowest_eigenpairs(operator, precondition, guess, tolerances)
+    return lowest_eigenpairs(operator, preconditioner(hamiltonian), guess, tolerances)
 
 
-def _solve_skipping_none(
-    operator: Operator, precondition: Precondition, guess: Array, tolerances: Array, occupied: int
-) -> Eigenpairs:
+def _solve_skipping_none(hamiltonian: Hamiltonian, operator: Operator, tolerances: Array, occupied: int) -> Eigenpairs:
     """A block solve improves only its lowest vectors, so it can skip a tight state whose guess lay above them."""
+    guess, precondition = first_guess(hamiltonian, len(tolerances)), preconditioner(hamiltonian)
     pairs = lowest_eigenpairs(operator, precondition, guess, tolerances)
-    applications = pairs.applications
+    applications, guess = pairs.applications, np.hstack([guess, _atomic_orbitals(hamiltonian)])
     for seed in range(len(tolerances)):
         top, bottom = pairs.values[occupied - 1 : occupied + 1]
         lowest_empty = max(top, bottom - _ERROR_PER_SQUARE * tolerances[occupied] ** 2)
@@ -109,6 +108,16 @@ def first_guess(hamiltonian: Hamiltonian, count: int) -> Array:
         spans, mixtures = np.linalg.eigh(overlaps(tight, tight))
         tight = tight @ mixtures[:, spans > 1e-3]
     return np.hstack([smooth, tight]).astype(hamiltonian.dtype)
+
+
+def _atomic_orbitals(hamiltonian: Hamiltonian) -> Array:
+    """An s and three p shapes on each atom. Light atoms have no p projector, and slow waves prefer the vacuum."""
+    waves = hamiltonian.waves
+    shapes = np.vstack([np.ones_like(waves.kinetic), waves.momenta]) / (1 + waves.kinetic) ** 2
+    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30
+    phases = waves.crystal.phases(waves.miller).repeat(waves.components, axis=1)
+    spins = np.tile(np.eye(waves.components), len(waves))
+    return (spins[:, None, None] * phases[:, None] * shapes).reshape(-1, shapes.shape[1]).T.astype(hamiltonian.dtype)
 
 
 def _noise(hamiltonian: Hamiltonian, count: int, seed: int) -> Array:

@@ -1,4 +1,4 @@
-"""StateMaps a loop into machine code for this processor when it is first needed, and keeps that in the user's cache.
+"""Turns a loop into machine code for this processor when it is first needed, and keeps that in the user's cache.
 
 LLVM comes as a wheel, in llvmlite, so no compiler need be installed. Without a cache each process compiles anew.
 """
