@@ -15,13 +15,13 @@ from rich.text import Text
 
 NUMBER = r"\d\.\d+e[-+]\d+"
 ITERATION = re.compile(rf"(.+?): (iteration (\d+), residual ({NUMBER}))(?:, tolerance ({NUMBER}))?")
-KPOINT = re.compile(r"(.+?): ((?:k-point|run) (\d+) of (\d+).*)")
+KPOINT = re.compile(r"(.+?): (k-point (\d+) of (\d+).*)")
 RECENT = 6  # lines from which the pace is taken
 
 
 @dataclass
 class Stage:
-    """Its way is counted in k-points or runs, or in decades of the residual, which falls about evenly."""
+    """Its way is counted in k-points, or in decades of the residual, which falls about evenly."""
 
     name: str
     step: int = 0
@@ -61,14 +61,19 @@ class Bars:
         self.live: Live | None = None
 
     def show(self, line: str, job: int | None = None) -> None:
-        if not (found := ITERATION.match(line) or KPOINT.match(line)):
-            self.console.print(Text(line), soft_wrap=True)
-            return
-        stage = self.stages.get(job)
-        if stage is None or stage.name != found[1] or stage.step >= int(found[3]):
+        found, stage = ITERATION.match(line) or KPOINT.match(line), self.stages.get(job)
+        if found and (stage is None or stage.name != found[1] or stage.step >= int(found[3])):
             self.end(job, succeeded=True)
             stage = Stage(found[1])
-        stage.advance(found, self.clock())
+        if found and stage:
+            stage.advance(found, self.clock())
+        elif line.startswith(("trying ", "computing ")):  # another run; pilots tell nothing more until they end
+            self.end(job, succeeded=True)
+            stage = Stage("pilots", marks=[(self.clock(), 0.0)]) if line.startswith("trying ") else None
+        if not found:
+            self.console.print(Text(line), soft_wrap=True)
+        if stage is None:
+            return
         self.stages[job] = stage
         if self.live is None:
             self.live = Live(get_renderable=self.running, console=self.console, transient=True, redirect_stdout=False)

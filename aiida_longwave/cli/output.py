@@ -1,6 +1,7 @@
 """Progress goes to standard error and the report to standard output. Under mpirun only the first rank writes."""
 
 import os
+import re
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ RANK_AND_COUNT = {
     "OMPI_COMM_WORLD_RANK": "OMPI_COMM_WORLD_SIZE",
     "PMIX_RANK": "SLURM_STEP_NUM_TASKS",
 }
+STEP = re.compile(r"(.+?): (?:iteration|k-point) (\d+)")
 
 
 def is_first_rank() -> bool:
@@ -25,10 +27,11 @@ def is_first_rank() -> bool:
 
 
 class Progress:
-    """Call it with a line. On a terminal the engine's lines become bars; in a log they stay lines."""
+    """Call it with a line. The engine's iterations become a bar on a terminal, and one line a stage elsewhere."""
 
     def __init__(self) -> None:
         self.bars: Any = None
+        self.steps: dict[int | None, tuple[str, int]] = {}  # by job: its stage, and how far that had come
 
     def __call__(self, line: str) -> None:
         self.job_said(None, line)
@@ -38,13 +41,21 @@ class Progress:
             return
         with suppress(OSError):  # a closed terminal or pipe must not cost the result
             if sys.stderr is None or not sys.stderr.isatty() or os.environ.get("TERM") == "dumb":
-                click.echo(line, err=True)
+                self.log(job, line)
                 return
             if self.bars is None:
                 from .bars import Bars
 
                 self.bars = Bars()
             self.bars.show(line, job)
+
+    def log(self, job: int | None, line: str) -> None:
+        if found := STEP.match(line):
+            stage, step = self.steps.get(job, ("", 0))
+            self.steps[job], line = (found[1], int(found[2])), f"{found[1]}: started"
+            if stage == found[1] and step < int(found[2]):
+                return
+        click.echo(line, err=True)
 
     def job_ended(self, job: int, succeeded: bool) -> None:
         if self.bars is not None:

@@ -22,19 +22,19 @@ def command(structure: str, choices: Choices, json_path: Path | None, no_provena
     from ..launch.compute import compute_in_process, compute_with_provenance
 
     if dry_run:
-        _show_plan(structure, choices, json_path)
+        _show_plan(structure, choices, json_path, not no_provenance)
     elif no_provenance:
         deliver(compute_in_process(structure, choices, progress), json_path)
     elif is_first_rank():
         deliver(compute_with_provenance(structure, choices, progress), json_path)
 
 
-def _show_plan(structure: str, choices: Choices, json_path: Path | None) -> None:
+def _show_plan(structure: str, choices: Choices, json_path: Path | None, provenance: bool) -> None:
     from ..io.plan import make_plan
     from ..io.result_file import write_result
     from ..reports.dry_run import describe_plan, render_plan
 
-    described = describe_plan(make_plan(structure, choices))
+    described = describe_plan(make_plan(structure, choices), provenance)
     if is_first_rank():
         click.echo(render_plan(described))
         if json_path is not None:

@@ -1,14 +1,19 @@
-"""A rough forecast of a run's time and disk space, from counts alone. docs/performance.md names the machine."""
+"""A rough forecast of a run's time and disk space, from counts alone. Seconds are those of a standard core."""
 
 import math
+import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..engine.execution.sharing import useful_ranks
 from ..engine.model import Model
 from ..engine.plan import DISPLACEMENT, FIELD, STRAIN
 from ..engine.system.crystal import Crystal
 
+PROBE_SECONDS = 4e-3  # of `slowness`, on that core
+JOB_SECONDS = 2.0  # what AiiDA adds to each job
 START_SECONDS = 0.5
 # One application of the Hamiltonian to one state, with the solver's own work around it.
 SECONDS_A_WAVE = 1.0e-7
@@ -46,3 +51,14 @@ def usual_length(crystal: Crystal, tolerance: float) -> float:
     """The side, in bohr, of the supercell of the mesh that the search tends to end on. The anion tells most."""
     length = min(_LENGTH_BY_ANION.get(symbol, _COVALENT_LENGTH) for symbol in crystal.species)
     return length * math.log(tolerance / 3) / math.log(0.02 / 3)
+
+
+def slowness() -> float:
+    """Of this machine against the standard core, from a few milliseconds of transforms and products."""
+    block, best = np.ones((32, 32, 32), np.complex64), math.inf
+    for _ in range(8):
+        start = time.thread_time()
+        waves = np.fft.fftn(block).reshape(128, -1)
+        waves.conj().T @ waves
+        best = min(best, time.thread_time() - start)
+    return best / PROBE_SECONDS

@@ -74,12 +74,14 @@ class LocalRuns:
     def compute(self, settings: Settings, changes: Mapping[str, Mapping[str, Any]], pilots: bool) -> None:
         """A pilot has too few k-points to use many cores well, so each gets its share of them if the memory allows."""
         runs = {label: Settings.from_dict({**settings.to_dict(), **own}) for label, own in changes.items()}
+        piloted = {self.settings[label]: stages for label, stages in self.finished.items() if stages}
         self.settings |= runs
+        self.finished |= {label: piloted[runs.pop(label)] for label in list(runs) if runs[label] in piloted}
         crystal, pseudos, stages, resources = self.crystal, self.pseudos, self.stages, self.resources
         cores, memory = resources.threads or usable_cores(), resources.memory_bytes or int(0.9 * available_memory())
         lanes = min(cores, len(runs)) if pilots and can_fork() and mpi_world() is None else 1
         needs = (estimate_memory(crystal, pseudos, run, stages, cores // lanes).in_memory for run in runs.values())
-        if lanes == 1 or lanes * max(needs) > memory:
+        if lanes <= 1 or lanes * max(needs) > memory:
             whole, progress = replace(resources, seconds=None), None if pilots else self.progress
             for label, run in runs.items():
                 self.finished[label] = run_stages(crystal, pseudos, run, stages, whole, progress)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.cost import estimate_cost
+from ..convergence.cost import JOB_SECONDS, estimate_cost, slowness
 from ..engine.execution.memory import available_memory, estimate_memory
 from ..engine.model import Model
 from ..engine.runtime.runtime import usable_cores
@@ -19,14 +19,14 @@ from ..properties.units import BOHR_IN_ANGSTROM
 MOST_ATOMS_LISTED = 24
 
 
-def describe_plan(plan: Plan) -> Result:
+def describe_plan(plan: Plan, provenance: bool = True) -> Result:
     """The keys of a result file that are known before any work, and the forecast under "plan"."""
     cell, cores = plan.structure.computed, plan.choices.threads or usable_cores()
     settings, runs = _foreseen(plan)
     model = Model(cell, plan.pseudos, settings)
     costs = [estimate_cost(Model(cell, plan.pseudos, run), plan.stages, cores) for run in runs]
     memory = estimate_memory(cell, plan.pseudos, settings, plan.stages, cores)
-    warnings = list(plan.notes)
+    warnings, jobs = list(plan.notes), (len(plan.stages) + (len(runs) > 1)) * provenance
     if plan.choices.code is None and memory.least > available_memory():
         warnings.append(f"This machine's {_size(available_memory())} of free memory are too little for the run.")
     used = {symbol: {"name": file.name, "sha256": file.pseudo.digest} for symbol, file in sorted(plan.files.items())}
@@ -45,7 +45,7 @@ def describe_plan(plan: Plan) -> Result:
             "kpoints": len(model.mesh),
             "fft_grid": [int(count) for count in model.grid],
             "cores": cores,
-            "seconds": sum(cost.seconds for cost in costs),
+            "seconds": slowness() * sum(cost.seconds for cost in costs) + JOB_SECONDS * jobs,
             "memory_bytes": memory.in_memory,
             "least_memory_bytes": memory.least,
             "disk_bytes": costs[-1].disk_bytes,
@@ -55,7 +55,7 @@ def describe_plan(plan: Plan) -> Result:
 
 
 def _foreseen(plan: Plan) -> tuple[Settings, list[Settings]]:
-    """The settings of the result if the pilots ask for nothing more, and those of all runs up to it."""
+    """The likely settings of the result, and those of all runs up to it."""
     runs = (
         [replace(plan.settings, **changes) for changes in plan.search.likely_runs()] if plan.search else [plan.settings]
     )
@@ -110,7 +110,7 @@ def _plan_lines(described: Result) -> list[str]:
     }
     lines = [f"{title:18}{text}" for title, text in rows.items()]
     if "pilots" in plan["stages"]:
-        lines.append("The pilots may raise what you did not give. With a gap under 3 eV, expect a denser mesh.")
+        lines.append("The pilots choose what you did not give; this is what they tend to choose for such a crystal.")
     return lines
 
 

@@ -191,7 +191,8 @@ def _ground_state(result: Result, values: Mapping[str, Array]) -> list[str]:
         tension = abs(sheet.plane @ values["stress"] @ sheet.plane).max()
         stress = f"stress in the plane {text('stress', tension, '.3f', sheet.height * ATOMIC_UNIT_IN['N/m'])} N/m"
     energy, force = text("total_energy", float(values["total_energy"]), ".6f"), abs(values["forces"]).max()
-    lines = wrap(f"Total energy {energy} Ha, largest force {text('forces', force, '.1e')} Ha/bohr, largest {stress}")
+    forces = f"largest force {text('forces', force, '.1e')} Ha/bohr" if force > 1e-10 else "no force by symmetry"
+    lines = wrap(f"Total energy {energy} Ha, {forces}, largest {stress}")
     shown = shown_results(result.get("requested"), sheet is not None)
     printed = {"total_energy", *(name for name in shown if PROPERTIES[name].printed or name == "flexoelectric_terms")}
     if rest := [name for name in result.get("requested") or () if name not in printed]:

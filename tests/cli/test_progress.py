@@ -12,7 +12,7 @@ import pytest
 from rich.console import Console
 
 from aiida_longwave.cli.bars import Bars
-from aiida_longwave.cli.output import RANK_AND_COUNT, is_first_rank
+from aiida_longwave.cli.output import RANK_AND_COUNT, Progress, is_first_rank
 
 SILICON = Path(__file__).parents[2] / "structures" / "Si.cif"
 
@@ -67,6 +67,16 @@ def test_a_stage_that_comes_again_gets_another_bar_and_other_lines_stay_text(scr
     assert "[red]Si[/b] was reduced" in screen.text.getvalue()
 
 
+def test_a_log_gets_one_line_a_stage(capsys):
+    progress = Progress()
+    for stage in ("ground state", "response", "response"):
+        for iteration in (1, 2, 3):
+            progress(f"{stage}: iteration {iteration}, residual 1.0e-02")
+    progress("computing 9 Ha")
+    lines = ["ground state: started", "response: started", "response: started", "computing 9 Ha"]
+    assert capsys.readouterr().err.splitlines() == lines
+
+
 def test_a_terminal_gets_bars():
     near, far = pty.openpty()
     words = ["run", SILICON, "--protocol", "fast", "--ecut", "3", "--threads", "1", "--properties", "dielectric"]
@@ -81,7 +91,7 @@ def test_a_terminal_gets_bars():
     os.close(near)
     text = re.sub(r"\x1b\[[0-9;?]*\w", "", shown.decode())
     assert run.returncode == 0
-    assert re.findall(r"(\w[\w ]*?) +━+ done in", text)[:4] == ["pilot", "ground state", "k response", "response"]
+    assert re.findall(r"(\w[\w ]*?) +━+ done in", text)[-4:] == ["pilots", "ground state", "k response", "response"]
     assert "response: iteration" not in text and text.rindex("done in") < text.index("Fd-3m")
 
 

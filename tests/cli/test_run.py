@@ -45,12 +45,9 @@ def finished(cli, profile, tmp_path_factory):
 def test_run_reports_on_stdout_and_shows_progress_on_stderr(finished):
     done, result = finished
     assert "Fd-3m" in done.stdout
-    job = next(
-        n for n in orm.load_node(result["provenance"]["pk"]).called_descendants if isinstance(n, orm.CalcJobNode)
-    )
-    log = job.outputs.retrieved.get_object_content("engine.log")
-    assert log.strip()
-    assert log in done.stderr
+    lines = done.stderr.splitlines()
+    assert lines[-4:] == [f"{stage}: started" for stage in ("ground state", "k response", "response", "long wave")]
+    assert any(line.startswith("computing 6 Ha") and ", since the k-mesh" in line for line in lines) and len(lines) < 16
     assert "Traceback" not in done.stderr and "REPORT" not in done.stderr
     assert (result["settings"]["ecut"], result["masses"], len(result["structure"]["symbols"])) == (6, {"Si": 29}, 2)
 
@@ -67,8 +64,8 @@ def test_run_gives_the_quadrupoles_of_the_engine_alone(finished):
 def test_no_cache_computes_again_what_would_be_reused(finished):
     words = ["run", str(SILICON), *QUICK, "--kmesh", "1", "1", "1", "--properties", "total_energy"]
     _, reusing, fresh = (CliRunner().invoke(main, words + more).stderr for more in ([], [], ["--no-cache"]))
-    assert "ground state: reused" in reusing and "iteration" not in reusing
-    assert "ground state: iteration 1," in fresh and "reused" not in fresh
+    assert "ground state: reused" in reusing and "started" not in reusing
+    assert "ground state: started" in fresh and "reused" not in fresh
 
 
 def test_show_prints_the_same_report_and_result(cli, finished, tmp_path):

@@ -93,7 +93,7 @@ def test_converge_takes_the_steps_of_run_and_tightens_the_solvers_with_the_toler
 
 ERRORS = {  # no sum rule tells how these fall
     "fast": lambda ecut, n: 0.05 * (10 / ecut) ** 8 + 0.3 * 0.25 ** (n - 2),
-    "slow": lambda ecut, n: 0.04 * (10 / ecut) ** 1.6 + 0.02 * 0.8**n,
+    "slow": lambda ecut, n: 0.04 * (10 / ecut) ** 1.6 + 0.04 * 0.7**n,
     "opposed": lambda ecut, n: 0.1 * (10 / ecut) ** 3 - 0.1 * (2 / n) ** 2,
     "oscillating": lambda ecut, n: 0.05 * np.cos(ecut) * (10 / ecut) ** 3 + 0.2 * (-0.4) ** (n - 2),
     "turning point": lambda ecut, n: {2: 0.2, 3: 0.03, 4: 0.0299, 6: 0.004}.get(n, 0),
