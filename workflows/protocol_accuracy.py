@@ -1,6 +1,6 @@
 """How well a protocol keeps its promise: each crystal's default run against a converged one.
 
-    python workflows/protocol_accuracy.py STRUCTURE... --output FOLDER [--pseudo-dir FOLDER] [--protocol balanced]
+    python workflows/protocol_accuracy.py STRUCTURE... [--output FOLDER] [--pseudo-dir FOLDER] [--protocol balanced]
 
 The converged run has a cutoff 1.3 times as high, the protocol's next denser mesh (at least 1.7 times the points) and
 tight solvers. Both results are kept in the output folder, and a crystal that has them is not computed again.
@@ -49,12 +49,16 @@ def relative_errors(default, converged):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("structures", nargs="+", type=Path)
-    parser.add_argument("--output", type=Path, required=True)
+    parser.add_argument(
+        "structures", nargs="*", type=Path, default=[Path(__file__).parents[1] / "structures" / "Si.cif"]
+    )
+    parser.add_argument("--output", type=Path, default=Path())
+    parser.add_argument("--toy", action="store_true", help="the fast protocol, and the dielectric tensor alone")
     parser.add_argument("--pseudo-dir")
     parser.add_argument("--protocol", default="balanced")
     parser.add_argument("--threads", type=int)
     choices = vars(parser.parse_args())
+    choices |= {"protocol": "fast", "properties": ["dielectric"], "threads": 1} if choices.pop("toy") else {}
     structures, pairs, within = choices.pop("structures"), [], 0
     choices["output"].mkdir(parents=True, exist_ok=True)
     print("| Crystal | Gap (eV) | Cutoff (Ha) | Mesh | Runs | Largest error | Its uncertainty | Tensor | Warned |")

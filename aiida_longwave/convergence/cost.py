@@ -12,7 +12,7 @@ from ..engine.model import Model
 from ..engine.plan import DISPLACEMENT, FIELD, STRAIN
 from ..engine.system.crystal import Crystal
 
-PROBE_SECONDS = 4e-3  # of `slowness`, on that core
+PROBE_SECONDS = 6.5e-3  # of `slowness`, on that core
 JOB_SECONDS = 2.0  # what AiiDA adds to each job
 START_SECONDS = 0.5
 # One application of the Hamiltonian to one state, with the solver's own work around it.
@@ -21,9 +21,9 @@ SECONDS_A_WAVE_AND_VECTOR = 5e-10  # for each projector and each band that the s
 # Applications for each band: at each k-point, in the search for the band edges, and for each source that is solved.
 GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 70, 300, 28
 UNSOLVED_APPLICATIONS = 3  # for each source that symmetry gives
-# Medians over the atlas, at 2%.
-_LENGTH_BY_ANION = {"F": 41, "O": 48, "N": 49} | dict.fromkeys(("H", "Cl", "Br", "I", "S", "Se", "Te"), 60)
-_COVALENT_LENGTH = 78
+# The atoms along an edge of the supercell of the mesh that the search ends on: medians over the atlas, at 2%.
+_ATOMS_BY_ANION = {"F": 9.2} | dict.fromkeys(("H", "N", "O", "S", "Cl", "Se", "Br", "Te", "I"), 10.7)
+_ATOMS_IF_COVALENT = 15.0
 
 
 class Cost(NamedTuple):
@@ -47,10 +47,10 @@ def estimate_cost(model: Model, stages: Mapping[str, Mapping[str, Any]], cores: 
     return Cost(START_SECONDS + seconds / min(cores, useful_ranks(model, stages)), int(disk))
 
 
-def usual_length(crystal: Crystal, tolerance: float) -> float:
-    """The side, in bohr, of the supercell of the mesh that the search tends to end on. The anion tells most."""
-    length = min(_LENGTH_BY_ANION.get(symbol, _COVALENT_LENGTH) for symbol in crystal.species)
-    return length * math.log(tolerance / 3) / math.log(0.02 / 3)
+def usual_length(crystal: Crystal, tolerance: float, dimensions: int) -> float:
+    """The k-points along an axis that the search tends to end on. The anion tells most about them."""
+    atoms = min(_ATOMS_BY_ANION.get(symbol, _ATOMS_IF_COVALENT) for symbol in crystal.species)
+    return atoms / len(crystal) ** (1 / 3 if dimensions == 3 else 0) * math.log(tolerance / 3) / math.log(0.02 / 3)
 
 
 def slowness() -> float:

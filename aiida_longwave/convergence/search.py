@@ -96,13 +96,10 @@ class Search:
 
     def likely_runs(self) -> list[dict[str, Any]]:
         """The changed settings of the runs that a crystal of this kind tends to need, with the result's last."""
-        climb, usual = _Climb(self, {}), usual_length(self.crystal, self.ladders.tolerance)
+        climb, usual = _Climb(self, {}), usual_length(self.crystal, self.ladders.tolerance, 2 if self.sheet else 3)
         points, last = [(level, 0) for level in range(1 + climb.ahead)], len(climb.meshes) - 1
         if climb.lengths:
-            side = (
-                (self.crystal.volume / self.sheet.height) ** (1 / 2) if self.sheet else self.crystal.volume ** (1 / 3)
-            )
-            last = max(int(abs(np.log(side * np.array(climb.lengths) / usual)).argmin()), climb.first_candidate)
+            last = max(int(abs(np.log(np.array(climb.lengths) / usual)).argmin()), climb.first_candidate)
             doubled = max(level for level, length in enumerate(climb.lengths) if length <= 2.01 * climb.lengths[1])
             points += [(0, level) for level in dict.fromkeys((1, doubled)) if level < last]
         return [climb.changes(point) for point in (*points, (0, last))]
