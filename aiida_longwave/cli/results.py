@@ -95,7 +95,7 @@ def _result_of(row: dict[str, Any], folder: Path | None) -> dict[str, Any] | Non
     if not row["formula"]:
         return None
     if folder is None:
-        from ..calculations.results import load_result
+        from ..screening.table import stored_result
 
-        return up_to_date(load_result(row["uuid"]))
+        return stored_result(row["uuid"])
     return up_to_date(read_result(folder / row["file"])) if (folder / row["file"]).is_file() else None

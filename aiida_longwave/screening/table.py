@@ -6,21 +6,24 @@ from typing import Any
 
 from aiida import orm
 
-from ..calculations.exit_codes import FAILURES
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..calculations.results import PREFIX, WORKFLOWS
+from ..calculations.ports import FAILURES
+from ..calculations.results import PREFIX, WORKFLOWS, result_from_outputs
 from ..engine.errors import InputError
-from ..io.profiles import load_existing_profile
-from ..launch.abandoned import settle_abandoned_runs
+from ..io.assembly import scalars
+from ..io.result_file import Result
+from ..io.stored import load_existing_profile
+from ..launch.stopping import settle_abandoned_runs
 from ..properties.formulas import formula, usual_formula
-from ..reports.tables.columns import Row, complete_rows
-from ..reports.tables.rows import summary_columns
+from ..reports.tables.columns import PLATE_MEANS, Row, complete_rows
+from ..reports.tables.rows import summary_columns, up_to_date
 from ..reports.tables.selection import Selection
 from ..reports.tables.text import printable
 from .members import FAILED, RECORD, REPLACED, find_group, status_of
 
 ENDING = [f"attributes.{name}" for name in ("process_state", "exit_status", "exit_message", "exception")]
 MOST_READINGS = 20
+LATER_SCALARS = "longwave_later_scalars"  # an extra of a workflow that an earlier release ran
 
 
 def results(
@@ -36,7 +39,7 @@ def results(
 ) -> list[Row]:
     """One dictionary for each crystal of the group, or of the whole profile. A value that was not computed is None.
 
-    `where` holds conditions such as "gap_ev > 1" or "status = done", and `sort` is a column such as "abs(mu_L)".
+    `where` holds conditions such as "gap_ev > 1" or "status = done", and `sort` is a column such as "abs(mu_plate)".
     """
     selection = Selection.of(elements, space_group, where, sort, descending, limit)
     load_existing_profile(profile, "there are no results yet: there is no AiiDA profile")
@@ -49,6 +52,15 @@ def results(
             break
     rows = _workflow_rows(stored, workflows) + tickets
     return selection.apply(complete_rows(sorted(rows, key=lambda row: (row["name"], row["created"], row["uuid"]))))
+
+
+def stored_result(uuid: str) -> Result:
+    """Of a row that has a formula. It takes one query, where `load_result` takes five."""
+    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": uuid}, project="id", tag="node")
+    for label in ("summary", "tensors"):
+        query.append(orm.Data, with_incoming="node", edge_filters={"label": label}, project="*")
+    pk, summary, tensors = query.all()[0]
+    return up_to_date(result_from_outputs(summary, tensors) | {"provenance": {"uuid": uuid, "pk": pk}})
 
 
 def existing_group(name: str) -> orm.Group:
@@ -78,15 +90,15 @@ def _workflows(group: orm.Group | None, project: list[str]) -> orm.QueryBuilder:
 
 
 def _workflow_states(group: orm.Group | None) -> list[Any]:
-    fields = ["id", "uuid", "label", "ctime", "process_type", f"extras.{REPLACED}", *ENDING]
-    return _workflows(group, fields).all()
+    fields = ["id", "uuid", "label", "ctime", "process_type", f"extras.{REPLACED}", f"extras.{LATER_SCALARS}"]
+    return _workflows(group, fields + ENDING).all()
 
 
 def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
     """The values are read after the states, so a workflow that is done has them."""
     query = _workflows(group, ["id"])
     query.append(orm.Node, with_incoming="node", edge_filters={"label": "scalars"}, project="attributes")
-    scalars: dict[int, dict[str, Any]] = dict(query.all())
+    values: dict[int, dict[str, Any]] = dict(query.all())
     query, fields = _workflows(group, ["id"]), [f"attributes.{name}" for name in ("structure", "settings", "masses")]
     query.append(orm.Node, with_incoming="node", edge_filters={"label": "summary"}, project=fields)
     summaries = {pk: parts for pk, *parts in query.all()}
@@ -96,15 +108,17 @@ def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
         query, ours = _workflows(None, []), {"process_type": {"in": WORKFLOWS}}
         points = set(query.append(orm.WorkChainNode, with_incoming="node", filters=ours, project="id").all(flat=True))
 
-    rows, attempted = [], _input_formulas(group) if any(state[0] not in scalars for state in states) else {}
-    for pk, uuid, name, time, kind, replaced, *ending in states:
+    rows, attempted = [], _input_formulas(group) if any(state[0] not in values for state in states) else {}
+    for pk, uuid, name, time, kind, replaced, later, *ending in states:
         if replaced or pk in points:
             continue
-        row = scalars.get(pk, {})
+        row = values.get(pk, {})
         if row.pop("format_version", 0) > NODE_FORMAT_VERSION:
             raise InputError(f"workflow {uuid} was made by a later version of aiida-longwave")
         if row and pk in summaries:
             row |= summary_columns(row, *summaries[pk]) | {"formula": usual_formula(row["formula"])}
+            if "mu_L_total" in row and "bulk_modulus" in row and "mu_plate" not in row:
+                row |= later or _later_scalars(str(uuid))
         else:
             row["input_formula"] = attempted.get(pk)
         row |= _identity(uuid, name, time) | {"workflow": kind.removeprefix(PREFIX)}
@@ -115,12 +129,21 @@ def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
     return rows
 
 
+def _later_scalars(uuid: str) -> Row:
+    """The plate means and marks that a run's release did not know. They are kept, since reading its tensors is slow."""
+    found = scalars(stored_result(uuid))
+    later = {name: value for name, value in found.items() if name.startswith(PLATE_MEANS) or name == "quality"}
+    node = orm.load_node(uuid=uuid)
+    if not node.backend.read_only:
+        node.base.extras.set(LATER_SCALARS, later)
+    return later
+
+
 def _input_formulas(group: orm.Group | None) -> dict[int, str]:
     """By the PK of each workflow that has not ended well."""
     query, fields = _workflows(group, ["id"]), ["attributes.kinds", "attributes.sites"]
-    query.add_filter(
-        "node", {"or": [{"attributes": {"!has_key": "exit_status"}}, {"attributes.exit_status": {">": 0}}]}
-    )
+    unfinished, failed = {"attributes": {"!has_key": "exit_status"}}, {"attributes.exit_status": {">": 0}}
+    query.add_filter("node", {"or": [unfinished, failed]})
     query.append(orm.StructureData, with_outgoing="node", edge_filters={"label": "structure"}, project=fields)
     found = {}
     for pk, kinds, sites in query.all():

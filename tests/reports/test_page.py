@@ -4,6 +4,7 @@ import csv
 import gzip
 import io
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -53,7 +54,7 @@ def address(rows, tmp_path_factory):
 @pytest.fixture(scope="module")
 def context():
     if not (program := shutil.which("chromium")):
-        pytest.skip("needs chromium on the PATH")
+        (pytest.fail if os.environ.get("LONGWAVE_REQUIRE_SERVERS") else pytest.skip)("needs chromium on the PATH")
     with sync_api.sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=program, args=["--host-resolver-rules=MAP * ~NOTFOUND"])
         context = browser.new_context(offline=True)

@@ -5,20 +5,24 @@ import io
 import re
 import sqlite3
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 from aiida import orm
 from aiida.common import LinkType
 from ase.build import bulk
 
+from aiida_longwave.calculations.results import result_nodes
 from aiida_longwave.engine.errors import InputError, WriteFailed
+from aiida_longwave.io.result_file import read_result
 from aiida_longwave.io.structures.nodes import to_crystal
 from aiida_longwave.reports.tables.columns import columns_of, complete_rows, headline
 from aiida_longwave.reports.tables.page import render_page
+from aiida_longwave.reports.tables.rows import folder_results
 from aiida_longwave.reports.tables.selection import Selection
 from aiida_longwave.reports.tables.sql import open_database, write_database
 from aiida_longwave.reports.tables.text import print_table, render_csv, render_table
-from aiida_longwave.screening.table import results
+from aiida_longwave.screening.table import LATER_SCALARS, results
 
 KEYS = ("name", "elements", "space_group", "space_group_number", "gap_ev", "mu_L", "quality", "formula", "kmesh")
 MADE_UP = [
@@ -235,3 +239,18 @@ def test_a_failed_run_has_its_formula_and_an_old_row_the_usual_order(profile):
     assert (failed["formula"], failed["input_formula"]) == (None, "PbTe")
     assert results("formulas", where="formula = TePb") == results("formulas", where="formula = PbTe") == [done]
     assert "1 (PbTe): failed" in render_table([failed])
+
+
+def test_a_run_of_an_earlier_release_gains_its_plate_mean(profile):
+    old = Path(__file__).parents[1] / "fixtures/0.1.0"
+    node = orm.WorkChainNode(process_type="aiida.workflows:longwave.dispersion").store()
+    for label, output in result_nodes(read_result(old / "result.json")).items():
+        output.store().base.links.add_incoming(node, LinkType.RETURN, label)
+    node.set_process_state("finished")
+    node.set_exit_status(0)
+    node.seal()
+    orm.Group("earlier").store().add_nodes(node)
+    (expected,) = folder_results(old, skipped=lambda line: None)
+    for _ in ("computed", "kept"):
+        assert results("earlier")[0]["mu_plate"] == pytest.approx(expected["mu_plate"])
+    assert "mu_plate" not in node.outputs.scalars and "mu_plate" in node.base.extras.get(LATER_SCALARS)

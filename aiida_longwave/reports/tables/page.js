@@ -154,7 +154,8 @@ function drawTable(found, view) {
 function columnHeading(name) {
   const { numeric, unit, meaning } = columns[name];
   const attributes = { scope: "col", class: numeric ? "number" : "text", title: meaning, "data-name": name };
-  const heading = make("th", attributes, make("button", { tabindex: -1 }, name), make("small", {}, unit));
+  const wrappable = name.split(/(?<=_)/).map((word) => [word, make("wbr")]);
+  const heading = make("th", attributes, make("button", { tabindex: -1 }, wrappable), make("small", {}, unit));
   heading.addEventListener("click", () => go({ sort: name, down: state().sort === name && !state().down && 1 }));
   return heading;
 }
@@ -170,7 +171,7 @@ function ranking(found, name, view) {
     return make("li", {}, make("a", { href: link(row, view), class: doubt(row), style }, who, make("span", {}, cellText(row, name))));
   });
   const ruledOut = found.filter((row) => row[name] != null).length - rivals.length;
-  const note = `The largest in size${ruledOut ? `, without ${ruledOut} that their marks rule out` : ""}.`;
+  const note = `By size${ruledOut ? `; marks rule out ${ruledOut}` : ""}.`;
   const heading = make("h2", { title: columns[name].meaning }, label(name));
   return make("section", { "data-name": name }, heading, make("p", { class: "quiet" }, bars.length ? note : `None. ${note}`), make("ol", {}, bars));
 }

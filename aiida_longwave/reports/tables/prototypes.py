@@ -56,9 +56,10 @@ def prototype(structure: Mapping[str, Any], space_group: int, sheet: bool) -> st
 
 
 def _neighbours(structure: Mapping[str, Any], reach: float) -> Any:
-    """For each atom, how many others lie within `reach` times the distance to its nearest."""
+    """For each atom, how many of other elements lie within `reach` times the distance to the nearest of them."""
     crystal = Crystal(structure["lattice"], structure["symbols"], structure["reduced_positions"]).with_short_lattice()
     offsets = crystal.reduced_positions[:, None] - crystal.reduced_positions
     images = (offsets - np.rint(offsets))[:, :, None] + np.array(list(product((0, -1, 1), repeat=3)))
-    distances = np.sort(np.linalg.norm(images @ crystal.lattice, axis=-1).reshape(len(crystal), -1))[:, 1:]
-    return (distances < reach * distances[:, :1]).sum(axis=1)
+    distances, symbols = np.linalg.norm(images @ crystal.lattice, axis=-1), np.array(crystal.symbols)
+    distances[symbols[:, None] == symbols] = np.inf
+    return (distances < reach * distances.min(axis=(1, 2), keepdims=True)).sum(axis=(1, 2))

@@ -12,6 +12,7 @@ from typing import Any
 from ...engine.errors import InputError
 from ...engine.settings import Settings
 from ...io.assembly import scalars, with_new_marks
+from ...io.bending import with_plate_means
 from ...io.result_file import Result, read_result, read_unpacked
 from .columns import STATUSES, Row, complete_rows, described
 from .prototypes import prototype
@@ -53,7 +54,7 @@ def folder_results(
 
 def up_to_date(result: Result) -> Result:
     """With the results and marks that its release did not know, and that follow from its tensors."""
-    return with_new_marks(result)
+    return with_plate_means(with_new_marks(result))
 
 
 def summary_columns(row: Row, structure: Mapping[str, Any], settings: Mapping[str, Any], masses: Mapping) -> Row:
