@@ -42,7 +42,7 @@ def relative_errors(default, converged):
     """The error and the uncertainty of each printed tensor that symmetry does not make zero."""
     found, wanted, rows = result_values(default), result_values(converged), {}
     for name in default["accuracy"]["targets"]:
-        if abs(wanted[name]).max() > 1e-4 * (scale := scale_of(name, wanted[name])):
+        if abs(wanted[name]).max() > 1e-4 * (scale := scale_of(name, wanted[name], wanted)):
             rows[name] = abs(found[name] - wanted[name]).max() / scale, default["results"][name]["uncertainty"] / scale
     return rows
 

@@ -281,7 +281,7 @@ class _Climb:
                 of_mesh = np.maximum(of_mesh, tail)
         errors = {}
         for name, by_cutoff, by_mesh in zip(values, of_cutoff.tolist(), of_mesh.tolist(), strict=True):
-            scale = scale_of(name, values[name])
+            scale = scale_of(name, values[name], values)
             # The energy is variational, and its size means nothing.
             errors[name] = Error(
                 by_cutoff, by_mesh, 1e-5 if name == "total_energy" else self.search.floor * scale, scale

@@ -69,9 +69,17 @@ def promised_results(requested: Iterable[str] | None, sheet: bool) -> set[str]:
     return shown | {name for name in requested if not (sheet and name in FOR_A_SHEET)}
 
 
-def scale_of(name: str, value: Array) -> float:
-    """A result that has no record, such as a dynamical matrix, has no smallest scale but rounding."""
-    return PROPERTIES[name].scale(value) if name in PROPERTIES else max(float(abs(value).max()), 1e-12)
+def scale_of(name: str, value: Array, others: Mapping[str, Array] | None = None) -> float:
+    """What a relative error refers to. A result with no record, such as a dynamical matrix, has no floor but rounding.
+
+    A mean over a tensor's elements can cancel, so it is judged against that tensor, if it is among the `others`.
+    """
+    if name not in PROPERTIES:
+        return max(float(abs(value).max()), 1e-12)
+    record = PROPERTIES[name]
+    parents = [need for need in record.needs if isinstance(need, Property) and need.unit == record.unit]
+    scales = [each.scale(others[each.name]) for each in parents if not record.axes and others and each.name in others]
+    return max([record.scale(value), *scales])
 
 
 def evaluate_properties(

@@ -98,7 +98,9 @@ def judge_convergence(summary: orm.Dict, tensors: orm.ArrayData, **inputs: Any) 
         "converged": over and result["accuracy"]["met"],
         "tolerance": search.ladders.tolerance,
         "targets": (targets := search.targets(values)),
-        "relative": {name: entries[name]["uncertainty"] / scale_of(name, values[name]) for name in entries if over},
+        "relative": {
+            name: entries[name]["uncertainty"] / scale_of(name, values[name], values) for name in entries if over
+        },
         **{name: result["settings"][name] for name in ("ecut", "kmesh")},
     }
     result["history"] = [_history_entry(result, search, targets, *point) for point in history]
