@@ -8,7 +8,7 @@ import math
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
+from itertools import count, product
 
 import numpy as np
 
@@ -17,12 +17,12 @@ from ..engine.errors import InputError
 from ..engine.pseudo.elements import SYMBOLS
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import SpaceGroup
-from ..engine.system.vacuum import Sheet
+from ..engine.system.vacuum import Sheet, Vacuum
 
 # Lengths in bohr.
 VACUUM = 15.0  # between the outer nuclei of a slab and of its image
 _SAME_PLANE = 0.2
-_THINNEST = 12.0  # from nucleus to nucleus
+_THINNEST = 7.0  # from nucleus to nucleus; that slab is cheap, and starts the next near its end
 _LEAST_GROWTH = 5.0  # a smaller step would change the answer little, however far that is from its limit
 _BLUR = 1.5  # hides the ripple that is left where a slab's period is not quite the crystal's
 
@@ -51,7 +51,8 @@ class Termination:
     @cached_property
     def thinnest(self) -> int:
         """The periods of the first slab whose middle is worth a look."""
-        return next(n for n in range(1000) if len(sites := self.sites(n)) and np.ptp(self._heights(sites)) >= _THINNEST)
+        thick = (n for n in count() if len(sites := self.sites(n)) and np.ptp(self._heights(sites)) >= _THINNEST)
+        return next(n for n in thick if Vacuum.of(self.slab(n)).sheet)
 
     @property
     def charges(self) -> list[int]:
@@ -150,7 +151,7 @@ def oxidation_states(symbols: tuple[str, ...]) -> list[dict[str, int]]:
     """Every neutral choice of one closed-shell ion an element. Elements and peroxides have none."""
     counts = Counter(sorted(symbols))
     choices = (dict(zip(counts, states, strict=True)) for states in product(*map(_closed_shell_ions, counts)))
-    return [states for states in choices if not sum(states[symbol] * count for symbol, count in counts.items())]
+    return [states for states in choices if not sum(states[symbol] for symbol in symbols)]
 
 
 def _closed_shell_ions(symbol: str) -> list[int]:

@@ -6,10 +6,9 @@ from typing import Any
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from ..calculations.exit_codes import STATUS_OF_KIND
-from ..calculations.nodes import NODE_FORMAT_VERSION, read_pseudos
+from ..calculations.nodes import NODE_FORMAT_VERSION, read_arrays, read_pseudos
+from ..calculations.ports import STATUS_OF_KIND, positive_node
 from ..calculations.results import result_from_outputs, result_nodes
-from ..calculations.validators import positive_node
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..engine.errors import InputError, NoGap
 from ..io.bending import DEFAULT_PLANE, NEEDS, Orientation, with_bending
@@ -204,7 +203,7 @@ def cut_slab(**inputs: Any) -> dict[str, orm.Data]:
 def measure_slab(**inputs: Any) -> orm.Dict:
     """The vacuum level of a relaxed slab, and how far its atoms have moved."""
     steps = [inputs["steps"][label] for label in sorted(inputs["steps"])]
-    found = _surface(inputs).measure([(to_crystal(s["structure"]), dict(s["tensors"].get_iterarrays())) for s in steps])
+    found = _surface(inputs).measure([(to_crystal(s["structure"]), read_arrays(s["tensors"])) for s in steps])
     found["settings"] = {key: inputs["settings"][key] for key in ("ecut", "kmesh", "kshifts")}
     found["cpu_seconds"] = sum(step["diagnostics"].get("cpu_seconds", 0.0) for step in steps)
     return orm.Dict(found | {"format_version": NODE_FORMAT_VERSION})
