@@ -22,10 +22,12 @@ from .system.kpoints import Mesh
 from .system.sphere import Sphere, miller_indices
 from .system.supercells import with_hidden_symmetry
 from .system.symmetry import LittleGroup, SpaceGroup
+from .system.vacuum import Sheet, Vacuum
 from .terms.electrostatics import local_potential
 from .terms.ewald import Ewald
 from .terms.radial_field import AtomicField
 from .terms.separable import Separable, projector_shells
+from .terms.sheet import DipoleLayer
 from .terms.xc import ExchangeCorrelation
 
 _BASIS_VERSION = 1  # raised if the k-points or the plane waves of the same settings change, or their order
@@ -75,6 +77,7 @@ class Model:
         settings = self.settings
         basis = [settings.xc, settings.ecut, settings.kmesh, settings.kshifts, settings.fft_grid, settings.symmetry]
         basis += ["completed under the hidden symmetry"] * self._completed + ["spin-orbit"] * settings.spin_orbit
+        basis += ["dipole correction"] * bool(self.sheet and self.sheet.is_polar)
         digests = [pseudo.digest for pseudo in self.pseudos.values()]
         described = json.dumps([_BASIS_VERSION, self.given_crystal.to_dict(), digests, basis])
         return hashlib.sha256(described.encode()).hexdigest()
@@ -107,6 +110,20 @@ class Model:
     @cached_property
     def ewald(self) -> Ewald:
         return Ewald(self.crystal, self.charges)
+
+    @cached_property
+    def sheet(self) -> Sheet | None:
+        return Vacuum.of(self.crystal).sheet
+
+    @cached_property
+    def layer(self) -> DipoleLayer | None:
+        if self.sheet and self.sheet.is_polar:
+            return DipoleLayer(self.sphere, self.sheet, self.atoms.local.total().values)
+        return None
+
+    def charge(self, density: Array) -> Array:
+        """What the electrostatic terms see in place of the electrons' density: with the dipole layer, if any."""
+        return density + self.layer.charge(density) if self.layer else density
 
     def local_potential(self, potential: Array, box: Box, dtype: type) -> LocalPotential:
         return LocalPotential(box, self.sphere, potential, dtype)

@@ -35,6 +35,7 @@ TENSORS: dict[str, tuple[str, tuple[str, ...]]] = {
     "flexoelectric_terms": ("long_wave", (FIELD, STRAIN)),  # [T_elst, T1 … T5], summing to flexoelectric_clamped
     "force_constant_moment": ("long_wave", (DISPLACEMENT,)),
     "flexoelectric_force_response": ("long_wave", (DISPLACEMENT, STRAIN)),
+    "field_quadrupole": ("long_wave", (FIELD,)),  # of a sheet: in its plane, from a field along its normal
     "optical_activity": ("long_wave", (FIELD,)),
 }
 

@@ -35,6 +35,12 @@ def wurtzite():
 
 
 @pytest.fixture(scope="session")
+def buckled():
+    """A sheet of AlP with a dipole, and without any symmetry."""
+    return Crystal([[7.2, 0, 0], [-3.5, 6.3, 0], [0, 0, 19]], ("Al", "P"), [[0.33, 0.66, 0], [0.67, 0.34, 0.04]])
+
+
+@pytest.fixture(scope="session")
 def pseudos():
     """Built-in potentials, made harder to get right: a core density, and channels up to f.
 

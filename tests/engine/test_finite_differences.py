@@ -11,6 +11,7 @@ from aiida_longwave.engine import model
 from aiida_longwave.engine.kernels import basis
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.sphere import miller_indices
+from aiida_longwave.engine.terms import sheet
 
 STEP = 1e-4
 GRID = (15, 15, 15)
@@ -47,21 +48,60 @@ def test_displacement(run, crooked, analytic):
     assert_allclose(slope(pair, "forces"), -without_mean(np.tensordot(analytic["force_constants"], move)), atol=1e-7)
 
 
-def test_strain(run, crooked, analytic, monkeypatch):
+def hold_plane_waves(at_rest, monkeypatch):
     def unstrained_waves(crystal, radius, centre):
-        return miller_indices(crooked, radius, centre @ crystal.lattice.T @ np.linalg.inv(crooked.lattice.T))
+        return miller_indices(at_rest, radius, centre @ crystal.lattice.T @ np.linalg.inv(at_rest.lattice.T))
 
     for module in (basis, model):
         monkeypatch.setattr(module, "miller_indices", unstrained_waves)
+
+
+def strained_pair(run, at_rest, move=0 * MOVE):
     pair = []
     for step in (STEP, -STEP):
-        stretch = sqrtm(np.eye(3) + 2 * step * STRAIN)
-        crystal = Crystal(crooked.lattice @ stretch, crooked.symbols, crooked.reduced_positions)
+        stretch, shift = sqrtm(np.eye(3) + 2 * step * STRAIN), step * move @ np.linalg.inv(at_rest.lattice)
+        crystal = Crystal(at_rest.lattice @ stretch, at_rest.symbols, at_rest.reduced_positions + shift)
         found, back = run(crystal, ["forces"]), np.linalg.inv(stretch)
-        pair.append(found | {"lagrangian": back @ found["stress"] @ back * crystal.volume / crooked.volume})
+        pair.append(found | {"lagrangian": back @ found["stress"] @ back * crystal.volume / at_rest.volume})
+    return pair
+
+
+def test_strain(run, crooked, analytic, monkeypatch):
+    hold_plane_waves(crooked, monkeypatch)
+    pair = strained_pair(run, crooked)
     assert slope(pair, "total_energy") == pytest.approx(crooked.volume * (analytic["stress"] * STRAIN).sum(), abs=1e-6)
     assert_allclose(slope(pair, "lagrangian"), np.tensordot(analytic["elastic_clamped"], STRAIN), atol=2e-8)
     assert_allclose(slope(pair, "forces"), without_mean(np.tensordot(analytic["internal_strain"], STRAIN)), atol=1e-6)
+
+
+def test_a_sheet_with_a_dipole(compute, buckled, monkeypatch):
+    """The energy is stationary in the layer's dipole, and the second derivatives are those with that held."""
+
+    def run(crystal, tensors):
+        """At this cutoff some electrons reach the layer, so it matters that a strain stretches it."""
+        monkeypatch.setattr(sheet, "_LAYER_WIDTH", stretch(crystal))
+        return compute(crystal, tensors, ecut=2.5, fft_grid=(12, 12, 30))
+
+    def stretch(crystal):
+        return np.linalg.norm(buckled.reciprocal[2]) / np.linalg.norm(crystal.reciprocal[2])
+
+    analytic, move = run(buckled, ["internal_strain"]), without_mean(MOVE)
+    hold_plane_waves(buckled, monkeypatch)
+    pair = strained_pair(run, buckled, move)
+    expected = buckled.volume * (analytic["stress"] * STRAIN).sum() - (analytic["forces"] * move).sum()
+    assert slope(pair, "total_energy") == pytest.approx(expected, abs=1e-6)
+
+    assert abs(analytic["sheet_dipole"][2]) > 0.1
+    monkeypatch.setattr(sheet.DipoleLayer, "dipole", lambda *_: analytic["sheet_dipole"][2] * sheet._LAYER_WIDTH)
+    pair = strained_pair(run, buckled, move)
+    by_strain = np.tensordot(analytic["elastic_clamped"], STRAIN)
+    by_moves = np.tensordot(move, analytic["internal_strain"]) / buckled.volume
+    forces = np.tensordot(analytic["internal_strain"], STRAIN) - np.tensordot(analytic["force_constants"], move)
+    pulled = np.einsum("ka,kb->ab", analytic["forces"], move)
+    assert_allclose(slope(pair, "forces"), without_mean(forces), atol=1e-6)
+    assert_allclose(
+        slope(pair, "lagrangian"), by_strain - by_moves - (pulled + pulled.T) / 2 / buckled.volume, atol=2e-8
+    )
 
 
 @pytest.fixture(scope="module")

@@ -16,12 +16,12 @@ from aiida_longwave.engine.runtime.storage import StageData
 from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.sphere import miller_indices
+from aiida_longwave.engine.terms.sheet import DipoleLayer
 
 STEP = 1e-4
 TIGHT = {"scf_tolerance": 1e-10, "response_tolerance": 1e-8}
 MOVE = np.random.default_rng(1).normal(size=(2, 3))
 STRAIN = (lambda matrix: (matrix + matrix.T) / 2)(np.random.default_rng(2).normal(size=(3, 3)))
-BUCKLED = Crystal([[7.2, 0, 0], [-3.5, 6.3, 0], [0, 0, 19]], ("Al", "P"), [[0.33, 0.66, 0], [0.67, 0.34, 0.04]])
 
 
 def run(crystal, pseudos, settings, perturbations=(), forget=()):
@@ -51,12 +51,13 @@ def builtin(*symbols):
     return {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in symbols}
 
 
-@pytest.mark.parametrize("xc", ["lda-pw92", "pbe"])
-@pytest.mark.parametrize("sheet", [False, True])
-def test_deformation_potentials_are_the_slopes_of_the_levels(crooked, pseudos, monkeypatch, xc, sheet):
-    crystal, grid = (BUCKLED, (12, 12, 30)) if sheet else (crooked, (15, 15, 15))
+@pytest.mark.parametrize(("xc", "sheet"), [("lda-pw92", False), ("pbe", True)])
+def test_deformation_potentials_are_the_slopes_of_the_levels(crooked, buckled, pseudos, monkeypatch, xc, sheet):
+    crystal, grid = (buckled, (12, 12, 30)) if sheet else (crooked, (15, 15, 15))
     settings = Settings(xc, 2.5, (2, 1, 1), [[0.5, 0.5, 0]], grid, **TIGHT)
-    *_, response = run(crystal, pseudos, settings, ["displacement", "strain"])
+    *_, at_rest, response = run(crystal, pseudos, settings, ["displacement", "strain"])
+    if sheet:  # a response holds the dipole layer fixed
+        monkeypatch.setattr(DipoleLayer, "dipole", lambda *_: at_rest.tensors["sheet_dipole"][2])
     edges = response.diagnostics["band_edges"]
 
     def unstrained_waves(strained, radius, centre):

@@ -24,6 +24,7 @@ from aiida_longwave.engine.system.grid_orbits import GridOrbits
 from aiida_longwave.engine.system.sphere import Sphere
 from aiida_longwave.engine.system.symmetry import LittleGroup, SpaceGroup
 from aiida_longwave.engine.terms.electrostatics import hartree_potential
+from aiida_longwave.engine.terms.sheet import height_field
 from aiida_longwave.engine.terms.spin import PAULI
 from aiida_longwave.engine.terms.xc import ExchangeCorrelation
 
@@ -71,7 +72,9 @@ class MetricWave(ElectricField):
 
     def fields(self):
         rest, q = self.model.atoms, self.sphere.q
-        hartree = carried(*(hartree_potential(sphere, self.density) for sphere in (self.sphere, rest.sphere)))
+        hartree = carried(
+            *(hartree_potential(sphere, self.model.charge(self.density)) for sphere in (self.sphere, rest.sphere))
+        )
         local = carried(self.atoms.local.total(), rest.local.total()) + hartree
         change = carried(self.atoms.core.total(), rest.core.total()) - 1j * q[:, None] * self.density
         for beta, slope in enumerate(1j * rest.sphere.vectors):
@@ -82,11 +85,22 @@ class MetricWave(ElectricField):
             yield fields
 
 
+class HeightWave(MetricWave):
+    """The potential z exp(iq·r), three times."""
+
+    def act(self, orbitals):
+        return np.zeros((3, *orbitals.states.shape), complex)
+
+    def fields(self):
+        heights = height_field(self.model.sphere, self.model.sheet)
+        return [Fields(heights, 0 * heights)] * 3
+
+
 def nonvariational(model, ground, atoms, basis, xc):
     """⟨H^{ττ} + i[A, H^τ†]⟩ and the ions' term, at [κ, α, β], less their values at q = 0."""
 
     def local(fields, core):
-        field, weights = (fields.core, xc.potential) if core else (fields.local, ground.arrays["density"])
+        field, weights = (fields.core, xc.potential) if core else (fields.local, model.charge(ground.arrays["density"]))
         moved = -1j * (model.sphere if core else fields.sphere).vectors * weights
         return np.array([fields.sphere.overlap(field.atom(atom).displaced(0), moved) for atom in range(2)])
 
@@ -104,25 +118,38 @@ def nonvariational(model, ground, atoms, basis, xc):
     return total + separable(Q) - separable(0 * Q) + model.ewald.force_constants(Q)[0].sum(axis=2)
 
 
-@pytest.fixture(
-    scope="module", params=[{"xc": "lda-pw92"}, {"xc": "pbe"}, {"xc": "lda-pw92", "spin_orbit": True}], ids=str
-)
-def both(request, crooked, pseudos, compute):
+CASES = [
+    ("buckled", {"xc": "lda-pw92"}),
+    ("crooked", {"xc": "pbe"}),
+    ("crooked", {"xc": "lda-pw92", "spin_orbit": True}),
+]
+
+
+@pytest.fixture(scope="module", params=CASES, ids=str)
+def both(request, pseudos, compute):
     """The analytic tensors, and at Q the electrons [β] and the force constants [κ, α, β] of the metric wave."""
-    model = Model(crooked, pseudos, Settings(**request.param, **SETTINGS))
+    crystal, settings = request.getfixturevalue(request.param[0]), request.param[1] | SETTINGS
+    model = Model(crystal, pseudos, Settings(**settings))
+    solution, frozen = solve_at(Q, model, MetricWave)
+    constants = solution.energies[:6, 6:].reshape(2, 3, 3) + frozen
+    return compute(crystal, **settings), solution.densities[6:, 0], constants
+
+
+def solve_at(q, model, kind):
+    """The response to all displacements and to three more perturbations, and the terms at fixed wavefunctions."""
     with Runtime() as runtime:
         ground = StageData()
         ground_state(Context(model, runtime, {}, ground, dict))
         context = Context(model, runtime, {"ground_state": ground}, StageData(), dict)
-        sphere, density = Sphere(model.crystal, model.sphere.miller, Q), ground.arrays["density"]
+        sphere, density = Sphere(model.crystal, model.sphere.miller, q), ground.arrays["density"]
         atoms, xc = AtomicFields(sphere, model.pseudos), model.exchange_correlation(density, 2)
-        group = LittleGroup.of(model.group, model.crystal.lattice, Q)
+        group = LittleGroup.of(model.group, model.crystal.lattice, q)
         mesh = model.whole_mesh()
-        basis = model.basis_at(mesh.points, Q, fixed=True)
+        basis = model.basis_at(mesh.points, q, fixed=True)
         runtime.sweep(StatesAnywhere(context, basis).prepare, len(mesh))
         problem = LinearProblem(
             runtime,
-            Perturbations({"phonon": Displacements(atoms), "metric": MetricWave(model, atoms, density, xc)}),
+            Perturbations({"phonon": Displacements(atoms), "other": kind(model, atoms, density, xc)}),
             sphere,
             group,
             Stars(sphere, group),
@@ -133,9 +160,7 @@ def both(request, crooked, pseudos, compute):
             xc,
         )
         solution = FirstOrder(context, problem, context.model.settings.response_tolerance).solve("metric wave")
-        frozen = nonvariational(model, ground, atoms, model.basis, xc)
-    constants = solution.energies[:6, 6:].reshape(2, 3, 3) + frozen
-    return compute(crooked, **request.param, **SETTINGS), solution.densities[6:, 0], constants
+        return solution, nonvariational(model, ground, atoms, model.basis, xc)
 
 
 def assert_close(found, expected):
@@ -152,6 +177,14 @@ def test_piezoelectric_and_flexoelectric_charge(both):
 def test_force_response(both):
     analytic, _, constants = both
     assert_close(constants.real, np.einsum("kagbd,g,d->kab", analytic["flexoelectric_force_response"], Q, Q))
+
+
+def test_the_quadrupole_that_a_field_induces_in_a_sheet(buckled, pseudos, compute):
+    """It is exact where the sheet's electrons do not reach the sawtooth's jump, which takes a higher cutoff."""
+    q, settings = Q * [1, 1, 0], SETTINGS | {"xc": "lda-pw92", "ecut": 6.0, "response_tolerance": 1e-9}
+    electrons = solve_at(q, Model(buckled, pseudos, Settings(**settings)), HeightWave)[0].densities[6, 0]
+    analytic = compute(buckled, ["field_quadrupole"], **settings)["field_quadrupole"]
+    assert 2 * buckled.volume * electrons.real == pytest.approx(q @ analytic @ q, rel=1e-2)
 
 
 def test_gga_terms_equal_the_laboratory_frame(crooked, pseudos):

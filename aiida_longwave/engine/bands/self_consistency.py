@@ -45,7 +45,7 @@ def converge_density(context: Context) -> SelfConsistent:
     for iteration in range(1, settings.max_iterations + 1):
         guess, accuracy = saved["guess"], float(saved["accuracy"])
         xc = stars.symmetrize(model.exchange_correlation(guess, 1).potential)
-        potential = ionic + hartree_potential(sphere, guess).values + xc
+        potential = ionic + hartree_potential(sphere, model.charge(guess)).values + xc
         sums = _sweep(context, potential, accuracy, newton and iteration <= _NEWTON_ITERATIONS)
         old = guess[None, stars.leaders]
         new = stars.reduce(sphere.from_grid(sums["density"].astype(float)[None]), scalar)

@@ -34,7 +34,7 @@ class Perturbations:
         kinds = {
             FIELD: ElectricField(model.sphere),
             DISPLACEMENT: Displacements(model.atoms),
-            STRAIN: Strain(model.atoms, density, xc),
+            STRAIN: Strain(model.atoms, density, model.charge(density), xc),
         }
         return cls({name: kind for name, kind in kinds.items() if name in names})
 

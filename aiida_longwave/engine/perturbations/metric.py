@@ -36,8 +36,9 @@ UNIT_STRAINS = np.array([np.outer(EYE[a], EYE[b]) + np.outer(EYE[b], EYE[a]) for
 class Strain(Perturbation):
     count, axes, projector_order = 6, "xx", 1
 
-    def __init__(self, atoms: AtomicFields, density: Array, xc: ExchangeCorrelation) -> None:
-        self.sphere, self._atoms, self._density, self._xc = atoms.sphere, atoms, density, xc
+    def __init__(self, atoms: AtomicFields, density: Array, charge: Array, xc: ExchangeCorrelation) -> None:
+        """`charge` is the density as the Hartree term sees it."""
+        self.sphere, self._atoms, self._density, self._charge, self._xc = atoms.sphere, atoms, density, charge, xc
 
     def representation(self, group: LittleGroup) -> Array:
         turned = group.rotations[:, None] @ UNIT_STRAINS @ group.rotations[:, None].swapaxes(2, 3)
@@ -81,7 +82,7 @@ class Strain(Perturbation):
         return -g[VOIGT[0]] * g[VOIGT[1]] * self._atoms.valence.total().derivatives[1]
 
     def _radial_fields(self) -> tuple[RadialField, RadialField]:
-        potential = self._atoms.local.total().derivatives + hartree_potential(self.sphere, self._density).derivatives
+        potential = self._atoms.local.total().derivatives + hartree_potential(self.sphere, self._charge).derivatives
         return RadialField(self.sphere, potential), self._atoms.core.total()
 
     def _wave(self, orbitals: Orbitals, order: int) -> Array:

@@ -56,20 +56,23 @@ def band_sums(waves: PlaneWaves, states: Array, weight: float, order: int) -> Su
 
 
 def forces(model: Model, density: Array, xc: ExchangeCorrelation, sums: Sums) -> Array:
-    total = sums["forces"] + model.atoms.local.forces(density) + model.atoms.core.forces(xc.potential)
+    total = sums["forces"] + model.atoms.local.forces(model.charge(density)) + model.atoms.core.forces(xc.potential)
     return model.group.symmetrize(total + model.ewald.forces(), "ax")
 
 
 def strained_energy(model: Model, density: Array, xc: ExchangeCorrelation, sums: Sums, order: int) -> StrainSeries:
     """The total energy and its strain derivatives, not yet symmetrized."""
-    hartree = hartree_potential(model.sphere, density / 2).strained(density, order)
-    electrostatic = hartree + model.atoms.local.total().strained(density, order) + model.ewald.strained(order)
+    charge = model.charge(density)
+    hartree = hartree_potential(model.sphere, charge / 2).strained(charge, order)
+    electrostatic = hartree + model.atoms.local.total().strained(charge, order) + model.ewald.strained(order)
+    if model.layer:
+        electrostatic += model.layer.correction(density, order)
     return sums["energy"] + electrostatic + _strained_xc(model, density, xc, order)
 
 
 def bridge(model: Model, density: Array, xc: ExchangeCorrelation, sums: Sums) -> Series:
     """The series of the electrons' b(q), with axes [derivatives, κ, α, β], not yet symmetrized."""
-    local = two_factors(model.atoms.local.moments(density, 2), 1.0)
+    local = two_factors(model.atoms.local.moments(model.charge(density), 2), 1.0)
     core = two_factors(model.atoms.core.moments(xc.potential, 2), 0.0)
     return [sums[f"bridge {n}"] + np.moveaxis(local[n] + core[n], -1, n) for n in range(3)]
 

@@ -14,14 +14,17 @@ from ..arrays import Array
 from ..bands.edges import described, kept_edges
 from ..bands.valley import EDGES, VALENCE, BandsAtK, NearbyStates, Valley
 from ..errors import NotConverged
+from ..model import Model
 from ..perturbations.base import Orbitals
+from ..perturbations.combined import Perturbations
 from ..plan import DISPLACEMENT, FIELD, STRAIN
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..system.symmetry import LittleGroup
-from ..system.vacuum import Vacuum
+from ..system.vacuum import Sheet, Vacuum
 from ..terms.electrostatics import hartree_potential
-from ..terms.sheet import vacuum_level
+from ..terms.series import VOIGT
+from ..terms.sheet import level_opposite
 from .linear_problem import LinearProblem
 
 _DEGENERACY = 1e-4  # Ha; a state's weight falls by e over this distance from the edge, so that a crossing is no jump
@@ -57,20 +60,30 @@ def level_shifts(context: Context, problem: LinearProblem, densities: Array) -> 
 
     found = context.runtime.each(at, range(context.runtime.rank, len(EDGES), context.runtime.ranks))
     levels = [(edge, kind, found[edge][0]) for edge in EDGES for kind in kinds]
-    if vacuum.sheet:
-        electrostatic = (
-            fields.potential + hartree_potential(model.sphere, density).values
-            for fields, density in zip(chosen.fields(), densities, strict=True)
-        )
-        shifts = np.array([vacuum_level(model.sphere, vacuum.sheet, row)[0] for row in electrostatic])
-        levels += [("vacuum", kind, shifts) for kind in chosen.kinds]
-    tensors = {
+    tensors = _as_tensors(model, chosen, levels)
+    return LevelShifts(tensors, {edge: described(model, found[edge][1]) for edge in EDGES}, found["applications"])
+
+
+def vacuum_shifts(context: Context, sheet: Sheet, chosen: Perturbations, densities: Array) -> dict[str, Array]:
+    model = context.model
+    electrostatic = (
+        fields.potential + hartree_potential(model.sphere, density).values
+        for fields, density in zip(chosen.fields(), densities, strict=True)
+    )
+    shifts = np.array([level_opposite(model.sphere, sheet, row) for row in electrostatic])
+    if model.layer and chosen.has(STRAIN):
+        own = hartree_potential(model.sphere, model.layer.charge(context.parents["ground_state"].arrays["density"]))
+        shifts[chosen.slices[STRAIN]] -= [level_opposite(model.sphere, sheet, x / 1j) for x in own.displaced(1)[VOIGT]]
+    return _as_tensors(model, chosen, [("vacuum", kind, shifts) for kind in chosen.kinds])
+
+
+def _as_tensors(model: Model, chosen: Perturbations, levels: list[tuple[str, str, Array]]) -> dict[str, Array]:
+    return {
         f"{_NAMES[kind]}_{level}": model.space_group.symmetrize(
             chosen.kinds[kind].as_indices(shifts[chosen.slices[kind]]), chosen.kinds[kind].axes
         )
         for level, kind, shifts in levels
     }
-    return LevelShifts(tensors, {edge: described(model, found[edge][1]) for edge in EDGES}, found["applications"])
 
 
 def _refined(valley: Valley, k: Array, guess: NearbyStates | None) -> BandsAtK:

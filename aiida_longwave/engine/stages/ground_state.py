@@ -14,7 +14,7 @@ from ..plan import StageResult
 from ..response import frozen
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
-from ..system.vacuum import Sheet, Vacuum
+from ..system.vacuum import Sheet
 from ..terms.electrostatics import hartree_potential
 from ..terms.sheet import planar_mean, vacuum_level
 
@@ -32,7 +32,7 @@ def ground_state(context: Context) -> StageResult:
         name: {"energy": float(energy), **described(model, k)}
         for name, energy, k in zip(EDGES, edges.energies, edges.points, strict=True)
     }
-    if sheet := Vacuum.of(model.crystal).sheet:
+    if sheet := model.sheet:
         diagnostics |= _vacuum(model, sheet, density)
     xc = model.exchange_correlation(density, 1)
 
@@ -55,6 +55,8 @@ def ground_state(context: Context) -> StageResult:
     }
     if sheet:
         tensors["planar_density"] = planar_mean(model.sphere, sheet, density)
+    if sheet and model.layer:
+        tensors["sheet_dipole"] = model.layer.dipole(density) * sheet.normal  # the layer's, for negative electrons
     if len(model.crystal) == 1:
         tensors["charge_second_moment"] = np.array(charge_second_moment(model, density))
     diagnostics |= {
@@ -69,7 +71,7 @@ def ground_state(context: Context) -> StageResult:
 
 
 def _vacuum(model: Model, sheet: Sheet, density: Array) -> dict[str, float]:
-    """A dipole makes a step across the sheet, which a field in the vacuum takes back."""
+    """A dipole makes a step across the sheet, which the dipole layer takes back."""
     potential = model.atoms.local.total().values + hartree_potential(model.sphere, density).values
     level, slope = vacuum_level(model.sphere, sheet, potential)
     return {"vacuum_level": level, "potential_step": -slope * sheet.height}

@@ -24,8 +24,10 @@ from ..runtime.context import Context
 from ..runtime.runtime import Sums, add_up
 from ..runtime.storage import read_bands
 from ..system.generators import Generators, find_generators
+from ..system.vacuum import Sheet
 from ..terms.electrostatics import coulomb
 from ..terms.series import type_two
+from ..terms.sheet import height_field
 from ..terms.xc import ExchangeCorrelation
 
 
@@ -54,6 +56,9 @@ def long_wave(context: Context) -> StageResult:
     tensors = _polarization_tensors(context, chosen, terms) if chosen.has(FIELD) else {}
     if chosen.has(DISPLACEMENT):
         tensors |= _force_tensors(context, chosen, np.sum(terms, axis=0))
+    if model.sheet and chosen.has(FIELD):
+        without_t4 = (np.sum(terms, axis=0) - gradient)[chosen.slices[FIELD], chosen.slices[FIELD]]
+        tensors["field_quadrupole"] = _field_quadrupole(context, model.sheet, chosen.slices[FIELD], without_t4)
     return StageResult(tensors, {"iterations": 1, "hamiltonian_applications": 0})
 
 
@@ -162,6 +167,31 @@ def _polarization_tensors(context: Context, chosen: Perturbations, terms: list[A
             "flexoelectric_terms": parts,
         }
     return tensors
+
+
+def _field_quadrupole(context: Context, sheet: Sheet, field: slice, terms: Array) -> Array:
+    """The quadrupole in the plane that the potential z exp(iq·r) induces in a sheet, with z from the atoms' mean.
+
+    Its first-order states are those of a field along the normal. It has no T4, and ⟨u_n|z|u_m⟩ joins T2.
+    """
+    model, parents, grid = context.model, context.parents, context.model.basis.box.grid
+    heights = model.sphere.to_grid(height_field(model.sphere, sheet), grid).astype(complex, order="C")[None]
+
+    def couplings(index: int, part: slice) -> Sums:
+        states, kernels = parents["ground_state"].states["states", index], model.basis[index].kernels(complex)
+        between = states.conj().T @ kernels.products(heights, kernels, states[:, part])[..., 0]
+        bras = read_bands(parents["response"].states, "first_order", index, part)[..., field].conj()
+        kets = np.tensordot(parents["k_response"].states["k_derivatives", index], between, (1, 0))
+        return {"t2": -model.occupation * model.mesh.weights[index] * np.einsum("gma,gcm->ac", bras, kets).imag}
+
+    def at(index: int) -> Sums:
+        batches = context.batches(parents["ground_state"].states["energies", index], 3)
+        return add_up(couplings(index, part) for part in batches)
+
+    t2 = context.runtime.sweep(at, len(model.mesh), shared=True)["t2"]
+    total = model.group.symmetrize(terms + t2[:, None] * sheet.normal[:, None], "xxx")
+    moment = 2 * sheet.plane @ np.tensordot(total, sheet.normal, (1, 0)) @ sheet.plane
+    return moment + moment.T
 
 
 def _force_tensors(context: Context, chosen: Perturbations, total: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ from ..perturbations.combined import Perturbations
 from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN, StageResult
 from ..response import frozen
 from ..response.first_order import FirstOrder
-from ..response.levels import level_shifts
+from ..response.levels import level_shifts, vacuum_shifts
 from ..response.linear_problem import Bands, LinearProblem
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
@@ -65,6 +65,8 @@ def response(
         diagnostics.update(
             band_edges=levels.edges, hamiltonian_applications=solution.applications + levels.applications
         )
+    if model.sheet and not energies_only:
+        tensors |= vacuum_shifts(context, model.sheet, chosen, solution.densities)
     del context.data.arrays["guess"]
     context.data.arrays.update(densities=solution.densities, solved=[chosen.has(name) for name in PERTURBATIONS])
     context.data.arrays["energies_only"] = energies_only

@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..errors import InputError
 from .crystal import Crystal
+from .symmetry import SpaceGroup
 
 # Widths of empty slabs, from nucleus to nucleus, in bohr.
 LEAST_VACUUM = 9.5  # the van der Waals gaps of layered crystals stay below 8.5
@@ -63,6 +64,11 @@ class Sheet:
         """The direction of a k-mesh that needs only one point; None in a cell so oblique that there is none."""
         steps = abs(np.rint(self.crystal.lattice @ self.normal / self.height))
         return int(np.flatnonzero(steps == 1)[-1]) if (steps == 1).any() else None
+
+    @cached_property
+    def is_polar(self) -> bool:
+        """Whether it may have a dipole, since no operation turns it over."""
+        return bool((SpaceGroup.of(self.upright).rotations @ self.normal @ self.normal > 0).all())
 
     @cached_property
     def upright(self) -> Crystal:
