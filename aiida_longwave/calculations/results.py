@@ -7,11 +7,12 @@ from aiida import orm
 from ..engine.errors import InputError
 from ..io.assembly import scalars
 from ..io.stored import find_node
-from .nodes import NODE_FORMAT_VERSION, to_arrays
+from .nodes import NODE_FORMAT_VERSION, read_arrays, to_arrays
 
 PREFIX = "aiida.workflows:longwave."
 WORKFLOWS = [
-    PREFIX + name for name in ("dispersion", "convergence", "martin", "elastic", "unfolding", "phonons", "surface")
+    PREFIX + name
+    for name in ("dispersion", "convergence", "martin", "elastic", "unfolding", "phonons", "surface", "mobility")
 ]
 
 
@@ -39,10 +40,8 @@ def result_from_outputs(summary: orm.Dict, tensors: orm.ArrayData) -> dict[str, 
     if tensors.base.attributes.get("format_version") > NODE_FORMAT_VERSION:
         raise InputError(f"node {tensors.pk} was made by a later version of aiida-longwave")
     result = summary.get_dict()
-    entries = result["results"]
-    result["results"] = {
-        name: entries[name] | {"value": tensors.get_array(name).tolist()} for name in result.pop("order")
-    }
+    entries, arrays = result["results"], read_arrays(tensors)
+    result["results"] = {name: entries[name] | {"value": arrays[name].tolist()} for name in result.pop("order")}
     return result
 
 

@@ -10,6 +10,7 @@ from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
 from ..properties.catalogue import PROPERTIES
+from ..properties.components import in_axes
 from ..properties.orientation import standard_axes
 from .result_file import Result, result_crystal, result_sheet
 
@@ -34,8 +35,9 @@ def turned(result: Result, rotation: Array, order: Sequence[int] | None = None, 
     if rotation.shape != (3, 3) or not np.allclose(rotation @ rotation.T, np.eye(3)) or sorted(order) != atoms:
         raise InputError("a result is turned by an orthogonal 3×3 matrix, and an order that names each atom once")
 
-    def turn(holder: Any, *keys: str) -> None:
-        holder.update({key: (np.array(holder[key]) @ rotation.T).tolist() for key in keys if key in holder})
+    def turn(holder: Any, *keys: str, rank: int = 1) -> None:
+        present = (key for key in keys if holder.get(key) is not None)
+        holder.update({key: in_axes(np.array(holder[key]), rotation, rank).tolist() for key in present})
 
     for key in new.keys() & {"structure", "input_structure", "given_structure"}:
         old = result_crystal(result, key)
@@ -57,6 +59,12 @@ def turned(result: Result, rotation: Array, order: Sequence[int] | None = None, 
             found["potential_step_ev"] *= round(sheet.normal @ rotation @ found["normal"])
         found["normal"] = sheet.normal.tolist()
     turn(new.get("phonons", {}).get("sound", {}), "directions")
+    for carriers in filter(None, map(new.get("mobility", {}).get, ("electrons", "holes"))):
+        for holder in (carriers, *carriers.get("history", ())):
+            turn(holder, "serta", "mrta", "iterative", rank=2)
+        for valley in carriers.get("valleys", ()):
+            turn(valley, "k")
+            turn(valley, "deformation_potential", rank=2)
     if check := new.get("check"):
         turn(check, "normal", "displacement")
         # The verdict holds in any axes, but its list of components is too short to be turned.

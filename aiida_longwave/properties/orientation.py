@@ -1,6 +1,8 @@
 """How a crystal lies: the standard axes of its class, and the turn that lays it on another cell of itself."""
 
 import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cmp_to_key
 from itertools import product
 
@@ -12,7 +14,11 @@ from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import TOLERANCE, SpaceGroup
 from ..engine.system.vacuum import Vacuum
-from .formulas import cations_first
+from .formulas import cations_first, formula
+
+# Beyond these two cells hold different crystals. Lengths are in bohr.
+LARGEST_STRAIN, LARGEST_DISPLACEMENT = 0.1, 0.4
+_NOISE = 0.04  # what a relaxation without symmetry, or a rounded file, may leave in a position
 
 _STEPS = np.array([step for step in product(range(-2, 3), repeat=3) if any(step)])
 _ODD_MOMENTS = [(2, 2, 2), (0, 1, 2), (0, 0, 0), (1, 1, 1)]
@@ -119,3 +125,82 @@ def _standardized(crystal: Crystal, tolerance: float, primitive: bool) -> Crysta
     if found is None:
         raise InputError("spglib cannot find the symmetry of this structure")
     return Crystal(found[0], tuple(species[kind] for kind in found[2]), found[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Match:
+    """How our crystal lies on their cell. `rotation` takes our axes to theirs, and may be improper."""
+
+    rotation: Array
+    image: Crystal  # their cell and atoms, made of our lattice and positions, and in our axes
+    atom_map: list[int]  # our atom for each of theirs
+    strain: float  # the largest, from our lattice to theirs
+    displacement: float  # of the atom that is farthest from its place, in bohr
+
+
+def match_cell(ours: Crystal, theirs: Crystal) -> Match:
+    """For any axes, origin, order of atoms and supercell, and any vacuum. Refuses another crystal or polymorph."""
+    if formula(ours.symbols) != formula(theirs.symbols):
+        raise InputError(f"the structure is {formula(theirs.symbols)}, and the result is of {formula(ours.symbols)}")
+    own_sheet, sheet = Vacuum.of(ours).sheet, Vacuum.of(theirs).sheet
+    if own_sheet and sheet:
+        ours, theirs = own_sheet.upright, sheet.upright
+        across = np.outer(theirs.lattice @ sheet.normal, sheet.normal)
+        lattice = theirs.lattice + across * (own_sheet.height / sheet.height - 1)
+        theirs = Crystal(lattice, theirs.symbols, theirs.positions @ np.linalg.inv(lattice))
+    elif own_sheet or sheet:
+        raise InputError(f"the {'structure' if sheet else 'result'} is a sheet in vacuum, and the other is not")
+
+    ours = ours.with_short_lattice()
+    unit = _standardized(ours, TOLERANCE, primitive=True).with_short_lattice()
+    found: list[Match] = []
+    for tolerance in (_NOISE / 20, _NOISE):
+        other = _standardized(theirs, tolerance, primitive=True).with_short_lattice()
+        if len(other) == len(unit):
+            bases = _bases_like(other.lattice, unit.lattice, LARGEST_STRAIN)
+            found = [match for basis in bases for match in _matches(ours, theirs, unit.lattice, basis)]
+            break
+    if found := [match for match in found if match.strain < LARGEST_STRAIN]:
+        # A polar crystal fits both ways round, nearly. Of the fits that are equally good, one without inversion wins.
+        misfits = np.array([match.displacement + match.strain for match in found])
+        ties = (match for match, misfit in zip(found, misfits, strict=True) if misfit < misfits.min() + 1e-5)
+        best = max(ties, key=lambda match: (np.linalg.det(match.rotation) > 0, round(match.rotation.trace(), 6)))
+        unstrained = Crystal(best.image.lattice, theirs.symbols, theirs.reduced_positions)
+        if best.displacement < _NOISE or _space_group(unstrained)[1] == _space_group(ours)[1]:
+            return best
+    forms = [f"{_space_group(cell)[0]}, {cell.volume / len(cell):.4g} bohr³ an atom" for cell in (theirs, ours)]
+    raise InputError(
+        f"the structure ({forms[0]}) is another form of {formula(ours.symbols)} than the result's ({forms[1]})"
+    )
+
+
+def _matches(ours: Crystal, theirs: Crystal, primitive: Array, basis: Array) -> Iterator[Match]:
+    """For each origin at which all atoms fit, if `basis` in their lattice is our `primitive` one."""
+    left, stretches, right = np.linalg.svd(np.linalg.solve(primitive, basis))
+    lattice = np.rint(theirs.lattice @ np.linalg.inv(basis)) @ primitive
+    positions, rarest = theirs.reduced_positions @ lattice, min(ours.species, key=ours.symbols.count)
+    for atom in np.flatnonzero(np.array(ours.symbols) == rarest):
+        moved = positions + ours.positions[atom] - positions[theirs.symbols.index(rarest)]
+        atoms, misses = nearest_atoms(ours, moved)
+        displacement = float(np.linalg.norm(misses - misses.mean(axis=0), axis=1).max())
+        if displacement < LARGEST_DISPLACEMENT and tuple(ours.symbols[n] for n in atoms) == theirs.symbols:
+            image = Crystal(lattice, theirs.symbols, (moved - misses) @ np.linalg.inv(lattice))
+            yield Match((left @ right).T, image, atoms.tolist(), float(abs(stretches - 1).max()), displacement)
+
+
+def nearest_atoms(short: Crystal, points: Array) -> tuple[Array, Array]:
+    """For Cartesian points near atoms of a short cell: those atoms, and the vectors from them to the points."""
+    offsets = (points[:, None] - short.positions) @ np.linalg.inv(short.lattice)
+    offsets = (offsets - np.rint(offsets)) @ short.lattice
+    atoms = np.linalg.norm(offsets, axis=2).argmin(axis=1)
+    return atoms, offsets[np.arange(len(points)), atoms]
+
+
+def _space_group(crystal: Crystal) -> tuple[str, int]:
+    """Its symbol, and the number of its rotations."""
+    cell = _standardized(crystal, _NOISE / 20, primitive=True)
+    kinds = [cell.species.index(symbol) for symbol in cell.symbols]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
+        found = spglib.get_symmetry_dataset((cell.lattice, cell.reduced_positions, kinds), symprec=_NOISE / 20)
+    return ("P1", 1) if found is None else (found.international, len(found.rotations))

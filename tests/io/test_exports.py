@@ -1,5 +1,7 @@
 """The files for EPW, Perturbo and phonopy, from random tensors that have the crystal's symmetry."""
 
+import csv
+from collections import Counter
 from pathlib import Path
 
 import h5py
@@ -10,9 +12,10 @@ from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.engine.system.symmetry import SpaceGroup
-from aiida_longwave.io.exports import EXPORTS, export_result
+from aiida_longwave.io.exports import export_result
 from aiida_longwave.io.result_file import read_result, result_values
 
+RELEASE = Path(__file__).parents[1] / "fixtures" / "0.1.0"
 ZINCBLENDE = Crystal(5.1 * (1 - np.eye(3)), ["Al", "P"], [[0, 0, 0], [0.25] * 3])
 MONOCLINIC = Crystal(
     [[7, 0, 0], [0, 8, 0], [1, 0, 9]], ["O", "Si", "O"], [[0.2, 0.3, 0.1], [0, 0.05, 0], [-0.2, 0.3, -0.1]]
@@ -70,6 +73,16 @@ def test_epw_file(tmp_path, crystal, program, tensor, note):
     assert note in notes and bool(note) == bool(notes)
 
 
+@pytest.mark.parametrize(("lift", "warned"), [(1.0, False), (0.2, True), (0.5, True)])
+def test_epw_2d_is_about_the_sheets_own_plane_and_warns_of_its_height(tmp_path, lift, warned):
+    """`workflows/epw.py` shows why."""
+    result, lifted = result_of(SHEET), Crystal(SHEET.lattice, SHEET.symbols, SHEET.reduced_positions + [0, 0, lift])
+    export_result(result, "epw-2d", tmp_path / "level")
+    notes = export_result(result, "epw-2d", tmp_path / "lifted", onto=lifted)
+    assert (tmp_path / "lifted").read_text() == (tmp_path / "level").read_text()
+    assert ("Centre the sheet on z = 0" in notes[-1]) == warned
+
+
 def test_epw_2d_is_for_sheets(tmp_path):
     with pytest.raises(InputError, match="is for sheets"):
         export_result(result_of(ZINCBLENDE), "epw-2d", tmp_path / "quadrupole.fmt")
@@ -125,9 +138,36 @@ def test_an_export_names_what_is_missing_and_keeps_the_old_file(tmp_path):
     assert (tmp_path / "quadrupole.fmt").read_text() == "earlier"
 
 
-@pytest.mark.parametrize("program", sorted(EXPORTS.keys() - {"epw-2d"}))
-def test_a_released_result_file_exports(tmp_path, program):
-    export_result(
-        read_result(Path(__file__).parents[1] / "fixtures" / "0.1.0" / "result.json"), program, tmp_path / "file"
-    )
-    assert (tmp_path / "file").stat().st_size > 100
+def test_a_released_result_file_exports_its_values(tmp_path):
+    result = read_result(RELEASE / "result.json")
+    export_result(result, "epw", tmp_path / "quadrupole.fmt")
+    written, released = (np.loadtxt(folder / "quadrupole.fmt", skiprows=1) for folder in (tmp_path, RELEASE))
+    assert written == pytest.approx(released, abs=1e-4)
+    export_result(result, "phonopy", tmp_path / "BORN")
+    values = result_values(result)
+    expected = [values["dielectric"], *values["born_charges"].swapaxes(1, 2)]
+    assert np.loadtxt(tmp_path / "BORN") == pytest.approx(np.reshape(expected, (3, 9)), abs=1e-7)
+
+
+def test_csv_lists_what_symmetry_leaves_independent(tmp_path):
+    result = read_result(RELEASE.parents[2] / "atlas" / "results" / "mp-661.json.gz")  # wurtzite
+    export_result(result, "csv", tmp_path / "AlN.csv")
+    with (tmp_path / "AlN.csv").open() as file:
+        rows = list(csv.DictReader(file))
+    values, counts = result_values(result), Counter(row["name"] for row in rows)
+    assert counts.keys() == values.keys() - {"rotatory_power"}
+    expected = {"total_energy": 1, "forces": 2, "stress": 2, "born_charges": 4, "quadrupoles": 8, "elastic_relaxed": 5}
+    assert {name: counts[name] for name in expected} == expected
+    for row in rows:
+        entry = result["results"][row["name"]]
+        index = tuple("xyz".index(word) if word.isalpha() else int(word) - 1 for word in row["indices"].split())
+        assert float(row["value"]) == values[row["name"]][index]
+        assert (float(row["uncertainty"]), row["unit"]) == (entry["uncertainty"], entry["unit"])
+
+
+@pytest.mark.parametrize("program", ["epw", "phonopy", "ddb", "csv"])
+def test_a_damaged_result_is_refused(tmp_path, program):
+    result = read_result(RELEASE / "result.json")
+    result["results"]["born_charges"]["value"].pop()
+    with pytest.raises(InputError, match="damaged"):
+        export_result(result, program, tmp_path / "file")
