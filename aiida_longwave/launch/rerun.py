@@ -1,39 +1,56 @@
-"""Computing a stored result again from its stored inputs alone, and comparing the two."""
+"""Computing a result again from what it has recorded, and comparing the two. AiiDA serves only a stored one."""
 
+import tempfile
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
-from aiida import orm
-from aiida.plugins import WorkflowFactory
-
-from ..calculations.results import WORKFLOWS, result_from_node
-from ..convergence.study import scale_of
 from ..engine.errors import InputError
+from ..engine.pseudo import builtin_content
 from ..engine.runtime.runtime import usable_cores
 from ..io.choices import Choices
-from ..io.result_file import result_values
-from ..io.stored import find_node
-from ..workflows.base import job_options
-from .foreground import raise_if_failed, run_in_foreground
-from .jobs import runs_here
-from .profile import find_code
+from ..io.plan import make_plan, names_a_node
+from ..io.result_file import Result, result_crystal, result_values
+from ..properties.catalogue import PROPERTIES, scale_of
+from .compute import compute_in_process
+from .results import LongwaveResult, load
+
+Progress = Callable[[str], None] | None
 
 DEFAULT_TOLERANCE = 1e-4
+_SOLVER_NOISE = 20  # times the tolerance at which the response's solver stops
+FOR_A_NODE = ("threads", "kernels", "clean", "profile", "code", "options")
+FOR_A_FILE = ("threads", "kernels", "clean", "pseudos", "pseudo_dir")
 
 
-def rerun(
-    run: int | str, *, tolerance: float = DEFAULT_TOLERANCE, progress: Callable[[str], None] | None = None, **how: Any
-) -> dict[str, Any]:
-    """The new result file, with the comparison under "rerun". `how`: threads, clean, profile, code and options.
+def rerun(run: Any, *, tolerance: float | None = None, progress: Progress = None, **how: Any) -> LongwaveResult:
+    """The new result, with the comparison under "rerun". `run` is a PK or UUID, or a result file.
 
-    The stored code and job options are not used: they belong to another machine, and may hold a stranger's commands.
+    `how`: threads and kernels; for a stored run clean, profile, code and options; for a file pseudos and pseudo_dir.
     """
-    if unknown := set(how) - {"threads", "clean", "profile", "code", "options"}:
-        raise InputError(f"a rerun takes its {min(unknown)} from the stored run")
+    is_stored = names_a_node(run)
+    if unknown := set(how) - set(FOR_A_NODE if is_stored else FOR_A_FILE):
+        if not is_stored and min(unknown) in FOR_A_NODE:
+            raise InputError(f"a result file is rerun in this process, without AiiDA, so it takes no {min(unknown)}")
+        raise InputError(f"a rerun takes its {min(unknown)} from the result; for other settings use `run`")
     choices = replace(Choices(clean=True), **how)
-    stored: Any = find_node(run, choices.profile)
-    before = result_from_node(stored)
+    before = load(run, choices.profile)
+    after = _from_node(run, before, choices, progress) if is_stored else _from_file(before, choices, progress)
+    return LongwaveResult(after | {"rerun": compare_results(before, after, tolerance)})
+
+
+def _from_node(run: Any, before: Result, choices: Choices, progress: Progress) -> Result:
+    """The stored code and job options belong to another machine and may hold a stranger's commands, so are not used."""
+    from aiida import orm
+    from aiida.plugins import WorkflowFactory
+
+    from ..calculations.results import WORKFLOWS, result_from_node
+    from ..workflows.base import job_options
+    from .foreground import raise_if_failed, run_in_foreground
+    from .profile import find_code, runs_here
+
+    stored: Any = orm.load_node(before["provenance"]["uuid"])
     if stored.process_type not in WORKFLOWS:
         raise InputError(f"node {stored.pk} is not a workflow of aiida-longwave")
 
@@ -51,8 +68,34 @@ def rerun(
     node = run_in_foreground(builder, progress)
     if "summary" not in node.outputs:  # a study that failed its check has values to compare
         raise_if_failed(node)
-    after = result_from_node(node)
-    return after | {"rerun": compare_results(before, after, tolerance)}
+    return result_from_node(node)
+
+
+def _from_file(before: Result, choices: Choices, progress: Progress) -> Result:
+    """At the cutoff and k-mesh that the result ended with. The file holds no pseudopotentials, only their digests."""
+    crystal = result_crystal(before)
+    try:
+        settings = dict(before["settings"])
+        used = {symbol: (str(x["name"]), x["sha256"]) for symbol, x in settings.pop("pseudopotentials").items()}
+        given = {name: settings.pop(name) for name in ("xc", "ecut", "kmesh", "kshifts")}
+        names = [name for name in before["results"] if name in PROPERTIES]
+        choices = replace(choices, **given, settings=settings, properties=names, masses=dict(before["masses"]))
+        choices = replace(choices, threads=choices.threads or cores_used(before))
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the result is damaged: its settings cannot be read ({error!r})") from None
+    with tempfile.TemporaryDirectory() as folder:
+        builtin = {s: Path(folder, f"{s}.builtin") for s in crystal.species if used.get(s, [""])[0] == f"{s}.builtin"}
+        for symbol, path in builtin.items():  # or an installed table would take their place
+            path.write_bytes(builtin_content(symbol, given["xc"], settings.get("spin_orbit", False)))
+        choices = replace(choices, pseudos=builtin | dict(choices.pseudos))
+        found = make_plan(crystal, choices).pseudos
+        if wrong := [s for s in found if s in used and found[s].digest != used[s][1]]:
+            needed = ", ".join(f"{used[s][0]!r} (SHA-256 {str(used[s][1])[:8]!r}…)" for s in wrong)
+            raise InputError(
+                f"the rerun needs the very pseudopotentials of the result, and did not find {needed}: give them with "
+                "--pseudo El=FILE or --pseudo-dir, or install their table with `aiida-longwave pseudos install`"
+            )
+        return compute_in_process(crystal, choices, progress)
 
 
 def cores_used(result: dict[str, Any]) -> int | None:
@@ -62,18 +105,27 @@ def cores_used(result: dict[str, Any]) -> int | None:
     return min(max(counts), usable_cores()) if counts else None
 
 
-def compare_results(before: dict[str, Any], after: dict[str, Any], tolerance: float) -> dict[str, Any]:
-    """Each stored tensor's largest difference, also over its largest element; None for one that is missing now."""
+def compare_results(before: Result, after: Result, tolerance: float | None = None) -> dict[str, Any]:
+    """Each tensor's largest difference, and what is allowed; None for a tensor that is missing now.
+
+    Without a `tolerance`, relative to its largest element, a tensor may move by its error bar or the solvers' noise.
+    """
     old, new = _compared(before), _compared(after)
+    noise = max(DEFAULT_TOLERANCE, _SOLVER_NOISE * after["settings"].get("response_tolerance", 0))
     differences: dict[str, Any] = dict.fromkeys(old)
     for name, value in old.items():
         if name in new and new[name].shape == value.shape:
-            largest = float(abs(new[name] - value).max())
-            differences[name] = {"absolute": largest, "relative": largest / scale_of(name, value)}
+            largest, scale = float(abs(new[name] - value).max()), scale_of(name, value)
+            error_bar = before["results"][name].get("uncertainty") or 0.0
+            allowed = max(error_bar, noise * scale) if tolerance is None else tolerance * scale
+            differences[name] = {"absolute": largest, "relative": largest / scale, "allowed": allowed}
     return {
-        "of": before["provenance"]["uuid"],
-        "reproduced": all(found is not None and found["relative"] <= tolerance for found in differences.values()),
-        "tolerance": tolerance,
+        "of": before.get("provenance", {}).get("uuid"),
+        "reproduced": all(
+            found is not None and found["absolute"] <= found["allowed"] for found in differences.values()
+        ),
+        "tolerance": noise if tolerance is None else tolerance,
+        "by_error_bars": tolerance is None,
         "differences": differences,
         "stored_versions": before["diagnostics"].get("versions", {}),
     }
