@@ -103,7 +103,7 @@ def build_result(
     found = residuals(tensors, computed.volume)
     ground = stages["ground_state"].diagnostics
     step = ground.get("potential_step", 0.0) * HARTREE_IN_EV
-    marks, pulay_stress = vacuum_marks(computed, step), 0.0
+    marks, pulay_stress = vacuum_marks(computed, 0.0 if "sheet_dipole" in tensors else step), 0.0
     if pseudos and "ecut" not in measured:
         marks |= cutoff_marks(values, computed, pseudos, settings["ecut"], feels_strain(properties))
         pulay_stress = Pulay(computed, pseudos).stress(settings["ecut"])

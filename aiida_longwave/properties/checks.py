@@ -9,6 +9,7 @@ from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
 from ..engine.system.symmetry import SpaceGroup
+from ..engine.system.vacuum import Vacuum
 from .components import independent_components
 from .sum_rules import (
     NO_PIEZOELECTRICITY,
@@ -39,10 +40,16 @@ def require_quadrupoles(crystal: Crystal) -> None:
         raise InputError(f"every quadrupole vanishes by symmetry ({group.symbol}), so unfolding has nothing to check")
 
 
+def _refuse_polar_sheet(crystal: Crystal) -> None:
+    if (sheet := Vacuum.of(crystal).sheet) and sheet.is_polar:
+        raise InputError("in a polar sheet the dipole correction takes part in this sum rule, so it cannot be checked")
+
+
 def check_martin(values: Mapping[str, Array], crystal: Crystal, tolerance: float) -> Verdict:
     direct = values["piezoelectric_clamped"]
     if abs(direct).max() < NO_PIEZOELECTRICITY:
         raise InputError("the piezoelectric tensor vanishes, so Martin's rule has nothing to check")
+    _refuse_polar_sheet(crystal)
     summed = martin_piezoelectric(values["quadrupoles"], crystal.volume) * ATOMIC_UNIT_IN["C/m^2"]
     indices = independent_components(SpaceGroup.of(crystal).rotations, "piezoelectric")
     verdict = _compare(summed, direct, indices, tolerance)
@@ -53,6 +60,7 @@ def check_elastic(values: Mapping[str, Array], crystal: Crystal, tolerance: floa
     direct = values["elastic_clamped"]
     if abs(direct).max() < NO_STIFFNESS:
         raise InputError(f"the elastic tensor is below {NO_STIFFNESS} GPa, so its sum rule has nothing to check")
+    _refuse_polar_sheet(crystal)
     summed = elastic_from_force_response(values["flexoelectric_force_response"], values["stress"], crystal.volume)
     indices = independent_components(SpaceGroup.of(crystal).rotations, "elastic")
     verdict = _compare(summed * ATOMIC_UNIT_IN["GPa"], direct, indices, tolerance)

@@ -53,7 +53,7 @@ MARKS = {
     "cell_dependent": "the cell holds a molecule, a wire or several sheets, so its tensors change with the vacuum",
     "loose_layer": "the cell is taken as a sheet, though its atoms do not join up",
     "thin_vacuum": "a sheet is so near its image that their electrons overlap",
-    "sheet_dipole": "a sheet has a dipole, and feels that of its images",
+    "sheet_dipole": "a sheet with a dipole was computed without the dipole correction, by an earlier release",
     "asymmetric_sheet": "strain in the plane can polarize a sheet along its normal",
     "sound_mismatch": "the speeds of sound from the phonon bands and from the elastic tensor disagree",
     "no_spin_orbit": "a heavy element and a small gap, computed without spin-orbit coupling",
@@ -223,7 +223,7 @@ def spin_marks(values: Mapping[str, Array], crystal: Crystal, gap: float, spin_o
 
 
 def vacuum_marks(crystal: Crystal, potential_step: float = 0.0) -> dict[str, str]:
-    """The marks of a cell with vacuum. `potential_step` is the voltage across a sheet in its ground state."""
+    """The marks of a cell with vacuum. `potential_step` is the voltage across a sheet with no dipole correction."""
     vacuum, marks = Vacuum.of(crystal), {}
     if not (sheet := vacuum.sheet):
         if vacuum.dimensions < 3:
@@ -250,8 +250,7 @@ def vacuum_marks(crystal: Crystal, potential_step: float = 0.0) -> dict[str, str
     elif _is_piezoelectric_across(sheet):
         marks["asymmetric_sheet"] = (
             "Strain within this sheet can polarize it along its normal. So its bending voltage depends on the height "
-            "at which the strain is zero, here the atoms' mean, and its in-plane quadrupoles can keep an error that "
-            "falls as one over the cell's height."
+            "at which the strain is zero, here the atoms' mean."
         )
     return marks
 

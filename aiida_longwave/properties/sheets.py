@@ -44,7 +44,14 @@ class SheetTensors:
         moved = np.einsum("k,kbg,d->kbgd", self._heights, self._tensors["born_charges"], n)
         centred = self._tensors["quadrupoles"] + moved + moved.swapaxes(2, 3)
         across = (centred @ n @ n / (n @ dielectric @ n))[..., None, None]
-        return in_axes(centred - across * dielectric, self._open_circuit(dielectric), 2) + across * np.eye(3)
+        found = in_axes(centred - across * dielectric, self._open_circuit(dielectric), 2) + across * np.eye(3)
+        if "field_quadrupole" not in self._tensors:  # stored by an earlier release
+            return found
+        # Without a mirror plane, the fields of the images leave two more terms.
+        charges, level = self.born_charges(), self._tensors["field_potential_vacuum"] @ n
+        bowed = np.multiply.outer(charges @ self._plane, n) * level / (n @ dielectric @ n)
+        induced = 4 * np.pi / self._cell.volume * np.multiply.outer(charges @ n, self._tensors["field_quadrupole"])
+        return found - bowed - bowed.swapaxes(2, 3) - induced
 
     def phonon_frequencies(self) -> Array:
         """At Γ, where a mode along the normal carries its own field."""

@@ -18,6 +18,14 @@ def martin_piezoelectric(quadrupoles: Array, volume: float) -> Array:
     return (total - total.transpose(1, 0, 2) - total.transpose(1, 2, 0)) / (2 * volume)
 
 
+def layer_quadrupoles(dipole: Array, dielectric: Array) -> Array:
+    """What the dipole layer of a polar sheet adds as one more atom: moving it changes the field on the sheet."""
+    n, eye = dipole / (np.linalg.norm(dipole) + 1e-300), np.eye(3)
+    field = np.einsum("gd,b->gdb", eye - 2 * np.outer(n, n), dipole) + np.einsum("bd,g->gdb", eye, dipole)
+    moment = -np.einsum("ag,gdb->bad", dielectric - eye, field)
+    return (moment + moment.swapaxes(1, 2))[None]
+
+
 def elastic_from_force_response(force_response: Array, stress: Array, volume: float) -> Array:
     """Clamped-ion C[α, γ, β, δ] from the net force on a cell in a strain gradient.
 
@@ -51,10 +59,13 @@ def residuals(tensors: Mapping[str, Array], volume: float) -> dict[str, float]:
     if "force_constants" in tensors:
         found["acoustic"] = float(abs(tensors["force_constants"].sum(axis=2)).max())
     if {"quadrupoles", "piezoelectric_clamped"} <= tensors.keys():
-        direct = tensors["piezoelectric_clamped"]
+        direct, quadrupoles = tensors["piezoelectric_clamped"], tensors["quadrupoles"]
+        if "sheet_dipole" in tensors:
+            quadrupoles = np.vstack([quadrupoles, layer_quadrupoles(tensors["sheet_dipole"], tensors["dielectric"])])
         if abs(direct).max() * ATOMIC_UNIT_IN["C/m^2"] > NO_PIEZOELECTRICITY:
-            found["martin"] = relative_difference(martin_piezoelectric(tensors["quadrupoles"], volume), direct)
-    if {"flexoelectric_force_response", "elastic_clamped"} <= tensors.keys():
+            found["martin"] = relative_difference(martin_piezoelectric(quadrupoles, volume), direct)
+    # The net force on a polar sheet's cell would need that on its dipole layer.
+    if {"flexoelectric_force_response", "elastic_clamped"} <= tensors.keys() and "sheet_dipole" not in tensors:
         summed = elastic_from_force_response(tensors["flexoelectric_force_response"], tensors["stress"], volume)
         # Atoms or molecules far apart have no stiffness to compare with.
         if abs(tensors["elastic_clamped"]).max() * ATOMIC_UNIT_IN["GPa"] > NO_STIFFNESS:

@@ -66,14 +66,19 @@ def test_separate_atoms_bend_to_zero():
     assert abs(values["flexovoltage_2d_clamped"]).max() < 0.015
 
 
-def test_a_sheet_with_a_dipole_is_marked():
-    positions = np.array([[0, 0, 0], [0.1, 4.2, 1.0]])
-    result = run(
-        np.array([[7.2, 0, 0], [-3.3, 6.4, 0], [0, 0, 20]]),
-        ("Al", "P"),
-        positions,
-        ecut=4.0,
-        properties=["quadrupoles"],
+def test_a_sheet_with_a_dipole_does_not_feel_its_images():
+    def buckled(height):
+        lattice = np.array([[7.2, 0, 0], [-3.6, 3.6 * 3**0.5, 0], [0, 0, height]])
+        positions = np.array([[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 1 / height]]) @ lattice
+        return run(lattice, ("Al", "P"), positions, ecut=12.0, kmesh=(4, 4, 1), kshifts=[(0, 0, 0)])
+
+    low, high = buckled(24), buckled(36)
+    steps = [result["diagnostics"]["sheet"]["potential_step_ev"] for result in (low, high)]
+    assert steps[0] == pytest.approx(steps[1], rel=1e-3) and steps[0] > 1
+    assert "sheet_dipole" not in low["diagnostics"]["quality"]
+    assert low["diagnostics"]["residuals"]["martin"] == pytest.approx(
+        high["diagnostics"]["residuals"]["martin"], rel=0.03
     )
-    assert "sheet_dipole" in result["diagnostics"]["quality"]
-    assert "2D dynamical quadrupoles" in render_report(result) and "has a dipole" in render_report(result)
+    first, second = result_values(low), result_values(high)
+    for name in (name for name in first if "_2d" in name and "flexovoltage" not in name and "relaxed" not in name):
+        assert_allclose(first[name], second[name], rtol=0, atol=1e-3 * abs(second[name]).max(), err_msg=name)
