@@ -7,14 +7,19 @@ from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, WorkChain, calcfunction, if_
 from aiida.plugins import WorkflowFactory
 
-from ..calculations.base import StageCalculation
 from ..calculations.cells import follow_relaxation, prepare_cells, record_relaxation
-from ..calculations.cleaning import release_folders
-from ..calculations.exit_codes import STATUS_OF_KIND, define_exit_codes
+from ..calculations.folders import release_folders
 from ..calculations.nodes import read_pseudos
-from ..calculations.scheduling import scheduler_options
-from ..calculations.validators import define_crystal_inputs, positive_node, validate_pseudos
-from ..convergence.cutoff import stress_cutoff
+from ..calculations.ports import (
+    STATUS_OF_KIND,
+    define_crystal_inputs,
+    define_exit_codes,
+    positive_node,
+    scheduler_options,
+    validate_pseudos,
+)
+from ..calculations.stages import StageCalculation
+from ..convergence.ladders import stress_cutoff
 from ..convergence.protocols import DEFAULT_PROTOCOL, DESCRIPTIONS, load_protocol
 from ..engine.errors import InputError
 from ..engine.settings import Settings
@@ -54,6 +59,12 @@ class CrystalWorkChain(WorkChain):
             spec.input(name, valid_type=orm.Bool, default=lambda: orm.Bool(False), help=text)
         spec.input_namespace("relaxation", required=False, populate_defaults=False, help="For `relax`.")
         define_relaxation_inputs(spec, "relaxation.")
+        spec.input(
+            "relaxation.keep_cutoff",
+            valid_type=orm.Bool,
+            required=False,
+            help="Relax at the cutoff of `settings`, even where that adds a Pulay stress.",
+        )
         spec.inputs.validator = validate_pseudos
         define_exit_codes(spec)
 
@@ -99,6 +110,8 @@ class CrystalWorkChain(WorkChain):
         check_relaxation(plan.crystal, plan.choices.relax, plan.choices.pressure, plan.choices.fix)
         conditions = {name: value for name in ("pressure", "fix") if (value := getattr(plan.choices, name))}
         builder.get("relaxation", builder).update(load_protocol(plan.choices.protocol, "relax") | conditions)
+        if plan.choices.from_input and plan.choices.relax and plan.choices.ecut and "relaxation" in builder:
+            builder.relaxation.keep_cutoff = orm.Bool(True)  # so that the cell is the one that the program would find
         builder.clean_workdir = orm.Bool(plan.choices.clean)
         builder.disable_cache = orm.Bool(not plan.choices.cache)
         builder.metadata.label = plan.name[:255]
@@ -140,7 +153,12 @@ class CrystalWorkChain(WorkChain):
         ecut = stress_cutoff(to_crystal(self.ctx.cell), read_pseudos(self.pseudos), max(2 * tolerance, 0.02))
         if held_part(given) == "plane":
             inputs["substrate"] = self.ctx.input_cell
-        if ecut > settings.ecut and not cell_conditions(self.ctx.input_cell, given).rigid:
+        is_low = ecut > settings.ecut and not cell_conditions(self.ctx.input_cell, given).rigid
+        if inputs.pop("keep_cutoff", False) and is_low:
+            self.report(
+                f"relaxing at {settings.ecut:g} Ha as asked, though only {ecut:g} Ha would avoid a Pulay stress"
+            )
+        elif is_low:
             self.report(f"relaxing at {ecut:g} Ha, since {settings.ecut:g} Ha would add a Pulay stress")
             inputs["settings"] = changed_settings(self.inputs.settings, orm.Dict({"ecut": ecut, "fft_grid": None}))
         self.to_context(relaxation=self.submit(relax, **inputs))
@@ -170,6 +188,7 @@ class CrystalWorkChain(WorkChain):
         structure: orm.StructureData | None = None,
         settings: orm.Dict | None = None,
         label: str | None = None,
+        arrays: Mapping[str, orm.ArrayData] | None = None,
     ) -> orm.ProcessNode:
         """Submit the restarting WorkChain of one stage. `parents` holds the finished ones of earlier stages."""
         job = self.child_inputs()
@@ -179,7 +198,7 @@ class CrystalWorkChain(WorkChain):
             parameters = orm.Dict(dict(parameters)) if parameters else None
         folders = {name: node.outputs.remote_folder for name, node in (parents or {}).items()} or None
         given = {"parameters": parameters, "parents": folders, "structure": structure, "settings": settings}
-        job |= {name: value for name, value in given.items() if value is not None}
+        job |= {name: value for name, value in (given | {"arrays": arrays}).items() if value is not None}
         return self.submit(STAGE_WORKCHAINS[stage], job=job, **_called(label or stage))
 
     def failure_of(self, child: orm.ProcessNode) -> ExitCode | None:

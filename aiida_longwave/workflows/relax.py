@@ -41,7 +41,8 @@ class RelaxWorkChain(CrystalWorkChain):
 
     @classmethod
     def get_builder_from_protocol(cls, *arguments: Any, **choices: Any) -> ProcessBuilder:
-        return super().get_builder_from_protocol(*arguments, **({"relax": True} | choices))
+        choices.setdefault("relax", True)
+        return super().get_builder_from_protocol(*arguments, **choices)
 
     def check_relaxation(self) -> None:
         cell_conditions(self.inputs.structure, self.inputs)

@@ -8,13 +8,16 @@ import pytest
 
 from aiida_longwave import compute
 from aiida_longwave.engine.errors import InputError
+from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content
+from aiida_longwave.engine.settings import Resources
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.from_input import read_settings
 from aiida_longwave.io.from_input.kpoints import mesh_of_lattice
 from aiida_longwave.io.from_input.settings import verdicts
 from aiida_longwave.io.plan import make_plan
+from aiida_longwave.properties.relaxation import CellConditions, next_structure
 
 PW = """&control pseudo_dir = './potentials/', outdir = '/nowhere' /
 &system
@@ -303,3 +306,23 @@ def test_a_dry_run_tells_the_plan_and_stores_nothing(cli, save, tmp_path):
 def test_no_published_variable_is_taken_for_a_misspelling(read_file):
     names = [name for name, verdict in verdicts("abinit").items() if verdict.kind == "harmless" and name != "rprimd"]
     assert read_settings(read_file(ABINIT + " ".join(f"{name}1 0" for name in names))).unknown == []
+
+
+def test_a_shifted_mesh_gives_the_dielectric_tensor_of_ph_x(shared):
+    how = {"provenance": False, "properties": ["dielectric"], "threads": 1}
+    result = compute(shared / "inputs/settings/shifted_mesh.in", from_input=True, **how)
+    assert result["results"]["dielectric"]["value"][0] == pytest.approx([9.1652, 0.1368, 0.1368], abs=2e-4)
+
+
+# pw.x ends the second at c = 11.013 with the plane waves of its first cell. With new ones it finds 2.25 kbar left,
+# which a slope of 130 kbar a bohr takes to 11.030.
+@pytest.mark.parametrize(("name", "lengths"), [("pressure", [9.968 / 2**0.5] * 3), ("epitaxy", [7.25, 7.25, 11.030])])
+def test_an_input_relaxes_to_the_cell_of_pw_x(shared, name, lengths):
+    plan = make_plan(shared / f"inputs/settings/{name}.in", Choices(from_input=True, relax=True))
+    start = crystal = plan.structure.computed
+    conditions, history = CellConditions.of(start, plan.choices.pressure, plan.choices.fix), []
+    for _ in range(3):
+        stages = run_stages(crystal, plan.pseudos, plan.settings, {"ground_state": {}}, Resources(threads=1))
+        history.append((stages["ground_state"].tensors["forces"], stages["ground_state"].tensors["stress"]))
+        crystal = next_structure(start, history, conditions=conditions)
+    assert np.linalg.norm(crystal.lattice, axis=1) == pytest.approx(lengths, rel=2.5e-4)
