@@ -1,7 +1,7 @@
 """He, Ar and Kr in a box of 14 bohr, where mu_L = mu_T has a closed form and mu_S vanishes. In pC/m."""
 
 import numpy as np
-from reproduce import CUBIC, CUBIC_INDICES, SHIFTED, compare, script
+from scripting import CUBIC, CUBIC_INDICES, SHIFTED, compare, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_values
@@ -22,7 +22,9 @@ ARGON_TERMS = {
 
 def main(study):
     for symbol, published in PAPER.items():
-        atom = Crystal(14 * np.eye(3), (symbol,), [[0, 0, 0]])
+        if study.toy and symbol != "He":
+            break
+        atom = Crystal((7 if study.toy else 14) * np.eye(3), (symbol,), [[0, 0, 0]])
         result = study.run("dispersion", atom, symbol, {"ecut": study.choices.ecut or CUTOFFS[symbol]})
         values = result_values(result)
         longitudinal, transverse, shear = 1000 * values["flexoelectric_clamped"][CUBIC_INDICES]
@@ -31,9 +33,9 @@ def main(study):
         analytic = isolated_atom_flexoelectric(values["dielectric"][0, 0], moment, atom.volume)
         compare(CUBIC[:2], (longitudinal, transverse), [1000 * ATOMIC_UNIT_IN["nC/m"] * analytic] * 2, "analytic")
         print(f"mu_L/mu_T = {longitudinal / transverse:.5f}, mu_S/mu_L = {shear / longitudinal:.5f}\n")
-        if symbol == "Ar":
+        if symbol == "Ar" or study.toy:
             for (name, row), term in zip(ARGON_TERMS.items(), values["flexoelectric_terms"], strict=True):
                 compare([f"{name} {key}" for key in CUBIC], 1000 * term[CUBIC_INDICES], row)
 
 
-script(main, xc="lda-pw92", kmesh=(2, 2, 2), kshifts=SHIFTED, properties=["flexoelectric_clamped"])
+script(main, toy={"ecut": 6.0}, xc="lda-pw92", kmesh=(2, 2, 2), kshifts=SHIFTED, properties=["flexoelectric_clamped"])

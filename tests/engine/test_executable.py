@@ -87,13 +87,19 @@ def mpirun(ranks):
     return [launcher, "-n", str(ranks)]
 
 
-def test_ranks_give_the_serial_result(serial, crooked, tmp_path):
-    ranks = 2
+def run_on_ranks(ranks, jobs):
+    """One after the other, with one start of Python and of MPI."""
+    program = (
+        "import sys; from aiida_longwave.engine.execution.executable import main; [main([x]) for x in sys.argv[1:]]"
+    )
+    subprocess.run([*mpirun(ranks), sys.executable, "-c", program, *jobs], check=True, capture_output=True)
+
+
+def test_two_ranks_give_the_serial_result(serial, crooked, tmp_path):
     assert outcome(serial / "ground_state")["diagnostics"]["kpoints"] == 2
+    run_on_ranks(2, [write_job(tmp_path / stage, crooked, stage, tmp_path) for stage in STAGES])
     for stage in STAGES:
-        job = write_job(tmp_path / stage, crooked, stage, tmp_path)
-        subprocess.run([*mpirun(ranks), *ENGINE, job], check=True, timeout=300, capture_output=True)
-        assert outcome(tmp_path / stage)["diagnostics"]["ranks"] == ranks
+        assert outcome(tmp_path / stage)["diagnostics"]["ranks"] == 2
         assert_same_tensors(tmp_path / stage, serial / stage)
     assert main([write_job(tmp_path / "alone", crooked, "long_wave", tmp_path)]) == 0
     assert_same_tensors(tmp_path / "alone", serial / "long_wave")
@@ -110,10 +116,9 @@ def test_a_job_records_what_it_and_its_forks_used(crooked, tmp_path):
 def test_three_ranks_share_one_kpoint(wurtzite, tmp_path):
     settings = TIGHT | {"ecut": 2.5, "kmesh": [1, 1, 2], "kshifts": [[0, 0, 0.5]]}
     alone, team = tmp_path / "alone", tmp_path / "team"
+    run_on_ranks(3, [write_job(team / stage, wurtzite, stage, team, settings=settings) for stage in STAGES])
     for stage in STAGES:
         assert main([write_job(alone / stage, wurtzite, stage, alone, settings=settings)]) == 0
-        job = write_job(team / stage, wurtzite, stage, team, settings=settings)
-        subprocess.run([*mpirun(3), *ENGINE, job], check=True, timeout=300, capture_output=True)
         assert_same_tensors(team / stage, alone / stage)
     assert outcome(team / "ground_state")["diagnostics"]["kpoints"] == 1
     for rank in range(3):  # each solved for some of the bands

@@ -33,13 +33,13 @@ def assert_same(found, expected, relative=1e-6):
         assert_allclose(found[name], tensor, rtol=0, atol=relative * max(abs(tensor).max(), 1e-2), err_msg=name)
 
 
-def transformed(tensors, rotation=None, order=None):
+def transformed(tensors, rotation, order):
     result = {}
     for name, tensor in tensors.items():
         for axis in range(name == "flexoelectric_terms", tensor.ndim):
             if axis in ATOM_AXES.get(name, []):
-                tensor = tensor if order is None else tensor.take(order, axis)
-            elif rotation is not None:
+                tensor = tensor.take(order, axis)
+            else:
                 tensor = np.moveaxis(np.tensordot(rotation, tensor, (1, axis)), 0, axis)
         result[name] = tensor
     return result
@@ -63,20 +63,12 @@ def case(request, run):
 
 
 @pytest.mark.parametrize("hand", [1, -1])
-def test_rotation_of_the_axes(run, case, hand):
+def test_other_axes_another_order_and_atoms_outside_the_cell(run, case, hand):
     crystal, tensors = case
-    rotation = hand * Rotation.random(random_state=3).as_matrix()
-    turned = Crystal(crystal.lattice @ rotation.T, crystal.symbols, crystal.reduced_positions)
-    assert_same(run(turned), transformed(tensors, rotation))
-
-
-def test_order_of_atoms_and_atoms_outside_the_cell(run, case):
-    crystal, tensors = case
-    random = np.random.default_rng(4)
-    order = np.roll(np.arange(len(crystal)), 1)
-    positions = crystal.reduced_positions[order] + random.integers(-3, 4, (len(crystal), 3))
-    shuffled = Crystal(crystal.lattice, tuple(crystal.symbols[atom] for atom in order), positions)
-    assert_same(run(shuffled), transformed(tensors, order=order))
+    rotation, order = hand * Rotation.random(random_state=3).as_matrix(), np.roll(np.arange(len(crystal)), 1)
+    positions = crystal.reduced_positions[order] + np.random.default_rng(4).integers(-3, 4, (len(crystal), 3))
+    other = Crystal(crystal.lattice @ rotation.T, tuple(crystal.symbols[atom] for atom in order), positions)
+    assert_same(run(other), transformed(tensors, rotation, order))
 
 
 def test_origin(scalar, crooked):

@@ -21,12 +21,11 @@ from itertools import accumulate
 from typing import Any, NoReturn, TypeVar
 
 from ..errors import LongwaveError, OutOfMemory, naming_limits
-from .process import FORKS_SURVIVE, own_process
+from .process import own_process
 from .ranks import World
 
 T = TypeVar("T")
 
-CAN_FORK = FORKS_SURVIVE
 _SET_PARENT_DEATH_SIGNAL = 1
 _LAST_WORDS = 400  # bytes
 
