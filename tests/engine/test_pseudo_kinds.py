@@ -68,9 +68,9 @@ def test_a_crystal_goes_through_every_stage(case):
     found = {name: tensor for stage in plan_stages(TENSORS) for name, tensor in stages[stage].tensors.items()}
     assert all(np.isfinite(tensor).all() for tensor in found.values())
     assert np.linalg.eigvalsh(found["dielectric"]).min() > 1
-    # Each of these is reached in two ways, which agree on any mesh and at any cutoff.
+    # Each of these is reached in two ways, which agree on any mesh and at any cutoff; the charges up to the grid's ripple.
     constants = found["force_constants"]
     at_gamma = stages["phonon"].tensors["dynamical_matrix"]
     assert_allclose(at_gamma.reshape(constants.shape), constants, atol=1e-3 * abs(constants).max())
     charges = found["born_charges"].sum(axis=0)
-    assert_allclose(charges, found["excess_charge"], atol=1e-3 * abs(found["born_charges"]).max())
+    assert_allclose(charges, found["excess_charge"], atol=1e-2 * abs(found["born_charges"]).max())

@@ -1,3 +1,0 @@
-"""Now in `reading`."""
-
-from .reading import own_masses  # noqa: F401
