@@ -122,8 +122,9 @@ class SurfaceWorkChain(StudyWorkChain):
         return bulk | {"surface": choice} | {f"slab_{i:04}": slab for i, slab in enumerate(self.ctx.slabs[name])}
 
     def running(self) -> dict[str, str]:
-        """The label of the next slab, for each termination whose turn it is."""
-        names = self.ctx.open[: self.inputs.max_concurrent.value]
+        """The label of the next slab, for each termination whose turn it is: the thinnest go first."""
+        names = sorted(self.ctx.open, key=lambda name: len(self.ctx.slabs[name]) // 2)
+        names = names[: self.inputs.max_concurrent.value]
         return {name: f"termination_{self.ctx.names.index(name)}_slab_{len(self.ctx.slabs[name])}" for name in names}
 
     def relax_slabs(self) -> None:
