@@ -36,6 +36,7 @@ def main(study):
     version = subprocess.run(["abinit", "--version"], capture_output=True, text=True).stdout.strip()
     folder = study.folder / f"abinit-{version}-{choices.ecut:g}Ha-{'x'.join(map(str, choices.kmesh))}"
     folder.mkdir(parents=True, exist_ok=True)
+    is_old = version.startswith("9.")
     crystal = f"""
         acell 3*10.3 rprim 0 .5 .5 .5 0 .5 .5 .5 0 natom 2 ntypat 2 typat 1 2 znucl 13 15 xred 3*0 3*.25
         pseudos "{Path(pseudos["Al"]).resolve()}, {Path(pseudos["P"]).resolve()}"
@@ -68,8 +69,8 @@ def main(study):
         f"""ndtset 7 {mesh} nband 4 useylm 1 getwfk 1 kptopt 2 rfdir 1 1 1 rfatpol 1 2
         getwfk1 0 kptopt1 1 tolvrs1 1e-16
         rfelfd2 2 iscf2 -3 tolwfr2 1e-16
-        rf2_dkdk3 1 iscf3 -3 getddk3 2 tolwfr3 1e-16
-        rfphon4 1 rfelfd4 3 prepalw4 {1 if version.startswith("9") else 2} getddk4 2 tolvrs4 1e-9
+        rf2_dkdk3 {1 if is_old else 3} iscf3 -3 getddk3 2 tolwfr3 1e-16
+        rfphon4 1 rfelfd4 3 prepalw4 {1 if is_old else 2} getddk4 2 tolvrs4 1e-9
         optdriver5 10 lw_qdrpl5 1 get1wf5 4 get1den5 4 getddk5 2 getdkdk5 3
         {phonons}""",
     )
@@ -98,4 +99,4 @@ def main(study):
     study.failed = any(abs(found["ours"] - found["ABINIT"]) > 0.05 * abs(found["none"] - found["ABINIT"]))
 
 
-script(main, toy={"kshifts": SHIFTS[:1]}, xc="lda-pw92", ecut=5.0, kmesh=(2, 2, 2), kshifts=SHIFTS)
+script(main, toy={"kshifts": SHIFTS[:1]}, xc="lda-pw92", ecut=6.0, kmesh=(3, 3, 3), kshifts=SHIFTS)

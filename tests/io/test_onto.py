@@ -144,3 +144,49 @@ def test_a_small_distortion_is_another_phase_and_noise_is_not():
     assert_same(noisy.values, placed_on(result, theirs).values, ["quadrupoles"], 1e-6)
     middle = (own.reduced_positions + np.rint(2 * own.reduced_positions) / 2) / 2
     assert "Warning: its atoms lie up to" in placed_on(result, Crystal(own.lattice, own.symbols, middle)).notes[1]
+
+
+@pytest.fixture(scope="module")
+def inverted_phosphide():
+    crystal = Crystal(5.15 * (1 - np.eye(3)), ("P", "Al"), [[0, 0, 0], [0.25] * 3])
+    shifts = [(0.5, 0.5, 0.5), (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]
+    return run(crystal, ecut=5.0, kshifts=shifts, xc="lda-pw92", properties=["quadrupoles"])
+
+
+THEIR_DDB = """
+ **** DERIVATIVE DATABASE ****
++DDB, Version number{:10}
+
+     natom         2
+     acell  0.10300000000000D+02  0.10300000000000D+02  0.10300000000000D+02
+     rprim  0.00000000000000D+00  0.50000000000000D+00  0.50000000000000D+00
+            0.50000000000000D+00  0.00000000000000D+00  0.50000000000000D+00
+            0.50000000000000D+00  0.50000000000000D+00  0.00000000000000D+00
+     typat         1    2
+      xred  0.00000000000000D+00  0.00000000000000D+00  0.00000000000000D+00
+            0.25000000000000D+00  0.25000000000000D+00  0.25000000000000D+00
+     znucl  0.13000000000000D+02  0.15000000000000D+02
+ **** Database of total energy derivatives ****
+ Number of data blocks=    1
+
+ 2nd derivatives (non-stat.)  - # elements :       1
+ qpt  0.00000000E+00  0.00000000E+00  0.00000000E+00   1.0
+   1   1   1   1  0.54948518828528D+01  0.00000000000000D+00
+"""
+
+
+@pytest.mark.parametrize(("version", "element"), [(100401, 25.91007), (20230401, -51.82014)])
+def test_our_block_joins_their_ddb_with_its_factors(inverted_phosphide, tmp_path, version, element):
+    """The elements are those that ABINIT 9.6.2 and 10.0.3 write for this crystal at these settings."""
+    path, theirs = tmp_path / "DDB", THEIR_DDB.format(version)
+    path.write_text(theirs)
+    inverted_phosphide.export("ddb", path, onto=path)
+    once = path.read_text()
+    assert once.startswith(theirs.replace("blocks=    1", "blocks=    2"))
+    (line,) = (line for line in once.splitlines() if line.split()[:6] == ["1", "4", "1", "1", "1", "10"])
+    assert float(line.split()[7].replace("D", "E")) == pytest.approx(element, rel=1e-3)
+    assert "whose place ours takes" in inverted_phosphide.export("ddb", path, onto=path)[1]
+    assert path.read_text() == once
+    path.write_text(once[:-300])
+    with pytest.raises(InputError, match="truncated"):
+        inverted_phosphide.export("ddb", path, onto=path)

@@ -2,7 +2,7 @@
 
 An element is indexed by a direction and a perturbation, once for each order. Displacements go along the lattice
 vectors, the electric field and the gradient along the reciprocal ones (with their 2π), and strains are Cartesian. The
-layout and the factors are those of the files that ABINIT 9.6.2 writes.
+layout and the factors are those of the files that ABINIT 9.6.2 writes, unless a block joins one of ABINIT 10.
 """
 
 import re
@@ -31,6 +31,7 @@ from .placed import PlacedResult
 
 _EYE, _GAMMA = np.eye(3), np.zeros(3)
 _IXC = {"lda-teter": 1, "lda-pz": 2, "lda-pw92": 7, "pbe": 11, "pbesol": -116133}
+_OF_ABINIT_9, _OF_ABINIT_10 = 100401, 20230401  # versions of the format
 _LONG_WAVE = "3rd derivatives (long wave)"
 _COUNT = re.compile(r"^ Number of data blocks= *(\d+) *\n", re.MULTILINE)
 _TITLE = re.compile(r"^ (\S.{28})- # elements : *(\d+) *$", re.MULTILINE)
@@ -64,6 +65,7 @@ class TheirDdb:
     """A DDB that ABINIT wrote. Its electron-phonon code accepts no header but its own."""
 
     crystal: Crystal
+    version: int
     header: str
     blocks: list[str]
 
@@ -88,16 +90,22 @@ class TheirDdb:
 
             symbols = [SYMBOLS[round(numbers("znucl")[round(kind) - 1]) - 1] for kind in numbers("typat")]
             lattice = numbers("acell")[:, None] * numbers("rprim").reshape(3, 3)
-            return cls(Crystal(lattice, tuple(symbols), numbers("xred").reshape(-1, 3)), header, blocks)
+            (version,) = re.findall(r"Version number +(\d+)", header[:200])
+            return cls(Crystal(lattice, tuple(symbols), numbers("xred").reshape(-1, 3)), int(version), header, blocks)
         except (ValueError, IndexError, InputError):
             raise InputError(f"{path}: this DDB is truncated or damaged") from None
 
     def with_long_wave(self, placed: PlacedResult) -> bytes:
         placed.tensors("polarization_moment")
+        if self.version not in (_OF_ABINIT_9, _OF_ABINIT_10):
+            placed.notes.append(
+                f"Warning: version {self.version} of the DDB is untested, and its factors may differ. See that anaddb "
+                "prints the result's quadrupoles."
+            )
         kept = [block for block in self.blocks if not block.startswith(f" {_LONG_WAVE}")]
         if len(kept) < len(self.blocks):
             placed.notes.append("The DDB had a long-wave block, whose place ours takes.")
-        blocks = [*kept, "\n".join(_Derivatives(self.crystal, placed).long_wave())]
+        blocks = [*kept, "\n".join(_Derivatives(self.crystal, placed).long_wave(self.version))]
         text = f"{self.header} Number of data blocks={len(blocks):5}\n" + "".join(f"\n{block}\n" for block in blocks)
         return text.encode("latin-1")
 
@@ -149,16 +157,16 @@ class _Derivatives:
     def phonon(self, qpoint: Array, matrix: Array) -> list[str]:
         return self._block("2nd derivatives (non-stat.)", [qpoint], [(matrix, "move move")])
 
-    def long_wave(self) -> list[str]:
-        layouts = {
-            "force_constant_moment": (-0.5j, "kalbg->kalbg", "move move gradient"),
-            "polarization_moment": (-0.5j, "lbag->albg", "field move gradient"),
-            "flexoelectric_force_response": (-0.5, "kagbd->kabdg", "move strain gradient"),
-            "flexoelectric_clamped": (-0.5j * self._volume, "agbd->abdg", "field strain gradient"),
+    def long_wave(self, version: int = _OF_ABINIT_9) -> list[str]:
+        layouts = {  # the factor in the files of ABINIT 9 and of ABINIT 10, the order of the axes, and their kinds
+            "force_constant_moment": (-0.5j, -1j, "kalbg->kalbg", "move move gradient"),
+            "polarization_moment": (-0.5j, 1j, "lbag->albg", "field move gradient"),
+            "flexoelectric_force_response": (-0.5, 1, "kagbd->kabdg", "move strain gradient"),
+            "flexoelectric_clamped": (-0.5j * self._volume, self._volume, "agbd->abdg", "field strain gradient"),
         }
         parts = [
-            (factor * np.einsum(order, self._tensor(name)), kinds)
-            for name, (factor, order, kinds) in layouts.items()
+            ((new if version > _OF_ABINIT_9 else old) * np.einsum(order, self._tensor(name)), kinds)
+            for name, (old, new, order, kinds) in layouts.items()
             if name in self._placed.values
         ]
         return self._block(_LONG_WAVE, [_GAMMA] * 3, parts)
@@ -209,7 +217,7 @@ def _header(crystal: Crystal, hand: float, result: Result) -> Iterator[str]:
     given = Mesh.regular(crystal, hand * crystal.reciprocal, settings["kmesh"], np.array(settings["kshifts"]))
     mesh = given.reduced_by(LittleGroup.of(group, crystal.lattice, np.zeros(3)).momentum_maps)
     bands = max(1, round(sum(charges[symbol] for symbol in crystal.symbols) / 2))
-    yield from ("", " **** DERIVATIVE DATABASE ****    ", "+DDB, Version number    100401", "")
+    yield from ("", " **** DERIVATIVE DATABASE ****    ", f"+DDB, Version number{_OF_ABINIT_9:10}", "")
     yield from (f" {formula(crystal.symbols)}, computed by aiida-longwave {__version__}", "")
     entries: dict[str, Any] = {
         "usepaw": 0,

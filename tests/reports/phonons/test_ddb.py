@@ -14,6 +14,7 @@ from aiida_longwave.io.phonons import phonons_of
 from aiida_longwave.io.result_file import read_result, result_crystal, result_values
 from aiida_longwave.properties.catalogue import evaluate_properties
 from aiida_longwave.properties.units import ATOMIC_UNIT_IN
+from tests.io.test_onto import users_cell
 
 QPOINTS = np.array([[0.0375, 0.0375, 0.075], [0.1, -0.23, 0.37], [0.5, 0.2, 0.1]])
 
@@ -23,8 +24,8 @@ def anaddb(tmp_path):
     if shutil.which("anaddb") is None:
         pytest.skip("needs ABINIT's anaddb")
 
-    def run(result, variables):
-        export_result(result, "ddb", tmp_path / "DDB")
+    def run(result, variables, onto=None):
+        export_result(result, "ddb", tmp_path / "DDB", onto=onto)
         (tmp_path / "in.abi").write_text(f'ddb_filepath "DDB"\noutput_file "out.abo"\nasr 1 chneut 1\n{variables}\n')
         subprocess.run(["anaddb", "in.abi"], cwd=tmp_path, capture_output=True, check=True)
         return (tmp_path / "out.abo").read_text()
@@ -88,3 +89,13 @@ def test_a_released_result_file_gives_a_ddb(anaddb):
     result = read_result(Path(__file__).parents[2] / "fixtures" / "0.1.0" / "result.json")
     total = result_values(result)["flexoelectric_total"][..., *VOIGT]
     assert flexoelectric(anaddb(result, "flexoflag 1"), "TOTAL") == pytest.approx(total, abs=2e-4)
+
+
+def test_anaddb_finds_our_phonons_in_the_users_cell(phonons_run, anaddb):
+    result = phonons_run("cubic")
+    crystal = result_crystal(result)
+    theirs = users_cell(crystal, 1, np.array([[0, 1, 0], [0, 0, 1], [1, 0, 0]]))
+    text = anaddb(result, "ifcflag 1 ngqpt 3 3 3 q1shft 0 0 0 nph1l 1 qph1l 1 1 0 3", theirs)
+    block = re.search(r"Phonon frequencies in cm-1\s*:\n((?:-.*\n)+)", text)[1]
+    found = np.array(re.findall(r"-?\d\.\d+E[-+]\d+", block), dtype=float)
+    assert found == pytest.approx(phonons_of(result).frequencies([0, 1 / 3, 1 / 3])[0], abs=0.02)
