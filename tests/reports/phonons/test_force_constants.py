@@ -21,7 +21,9 @@ def by_phonopy(result, onto, qpoints, folder):
     phonopy = pytest.importorskip("phonopy")
     export_result(result, "phonopy-params", folder / "params.yaml", onto=onto)
     phonons = phonopy.load(folder / "params.yaml")
-    phonons.run_qpoints(qpoints)
+    images = qpoints[:, None] + np.indices((5, 5, 5)).reshape(3, -1).T - 2  # its dipoles fit only in the first zone
+    shortest = np.linalg.norm(images @ np.linalg.inv(phonons.primitive.cell).T, axis=2).argmin(axis=1)
+    phonons.run_qpoints(images[range(len(qpoints)), shortest])
     return phonons.qpoints.frequencies * 33.356410  # cm^-1 in a THz
 
 
@@ -43,7 +45,7 @@ def by_matdyn(result, onto, qpoints, folder):
         ("cubic", None),
         ("cubic", [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]),
         ("left-handed triclinic", None),
-        ("left-handed triclinic", [[1, 0, 0], [1, 1, 0], [0, 0, 2]]),
+        ("left-handed triclinic", [[1, 0, 0], [-1, 1, 0], [0, 0, 2]]),
         ("screw axis", [[0, 0, 1], [1, 0, 0], [0, 1, 0]]),
     ],
 )
