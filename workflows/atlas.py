@@ -32,6 +32,7 @@ ATLAS = Path(__file__).resolve().parents[1] / "atlas"
 TITLE = "Atlas of dynamical quadrupoles and flexoelectric tensors"
 DIGITS = 7  # of a tensor's largest element
 SAME_VOLUME, SAME_ENERGY = 1e-3, 1e-4  # relative, and in Hartree
+SAME_IN_BULK = {(4, 5)}  # versions of the numerics that differ for sheets only
 POLL_SECONDS = 20
 
 
@@ -100,8 +101,10 @@ def write_views(atlas, published=None):
 def finished_names(atlas):
     names = set()
     for name, entry in read_atlas(atlas).items():
-        if entry["row"]["status"] == "done" and entry["diagnostics"]["versions"]["numerics"] == NUMERICS_VERSION:
-            names |= {name, *entry.get("also", ())}
+        if "results" in entry:
+            numerics, is_bulk = entry["diagnostics"]["versions"]["numerics"], "sheet" not in entry["diagnostics"]
+            if numerics == NUMERICS_VERSION or (is_bulk and (numerics, NUMERICS_VERSION) in SAME_IN_BULK):
+                names |= {name, *entry.get("also", ())}
     return names
 
 

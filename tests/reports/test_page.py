@@ -28,8 +28,8 @@ expect.set_options(timeout=120_000)
 pytestmark = pytest.mark.everything
 
 RESULTS = Path(__file__).parents[2] / "atlas/results"
-# Si, MgO in two structures, PbTe, PbS, GaP, LiF with an unstable phonon, ZrO2, and SnSe, which has no gap.
-NUMBERS = (149, 1265, 1009127, 19717, 21276, 2490, 1009009, 1565, 2693)
+# Cs2Se, Si, MgO in two structures, PbTe, PbS, GaP, LiF with an unstable phonon, ZrO2, and SnSe, which has no gap.
+NUMBERS = (1011695, 149, 1265, 1009127, 19717, 21276, 2490, 1009009, 1565, 2693)
 ODD_NAME = '=1+1,"</script><img src=x onerror=alert(1)> & $table #?'
 PHONE = {"width": 360, "height": 640}
 
@@ -128,7 +128,7 @@ def test_each_view_has_a_link_and_back_returns(page, context):
 
 
 def test_cells_read_as_in_the_terminal_and_sort_by_sign_or_size(page, rows):
-    done, column = [row for row in rows if row["formula"]], "phi_plate_conduction"
+    done, column = [row for row in rows if row["formula"]], "phi_plate_valence"
     expected = [cell_text(row, name) for row in done for name in headline(rows)[3:-2]]
     assert page.locator("td[data-label]").all_inner_texts() == expected
     sound = [row for row in done if row["formula"] not in ("LiF", "GaP") and "elastic_unstable" not in row["quality"]]
