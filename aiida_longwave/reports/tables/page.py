@@ -16,8 +16,8 @@ from ... import __version__
 from ...engine.errors import InputError
 from ...engine.pseudo.elements import SYMBOLS
 from ...io.exports import EXPORTS
-from ...io.exports.source import Source
-from ...io.result_file import Result
+from ...io.exports.placed import PlacedResult
+from ...io.result_file import Result, result_crystal
 from ...io.structures.reading import to_atoms
 from ...properties.marks import MARKS
 from ..text import render_report
@@ -29,6 +29,7 @@ from .text import printable
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+EPW_FILE = "quadrupole.fmt"
 SOUND = "#2a6fb0"  # the page's blue, for `pictures` that should match it
 
 
@@ -122,12 +123,13 @@ def _further_files(result: Result, stem: str) -> Iterator[tuple[str, str, str]]:
     """Both have the axes of the tensors, and the same atoms."""
     from ase.io.vasp import write_vasp
 
-    source, poscar = Source(result, "quadrupole.fmt", neutral=False), io.StringIO()
-    write_vasp(poscar, to_atoms(source.input[0]), direct=True)
+    poscar = io.StringIO()
+    write_vasp(poscar, to_atoms(result_crystal(result, "input_structure")), direct=True)
     yield "Save the structure", f"{stem}.vasp", poscar.getvalue()
     if "quadrupoles" in result["results"]:
-        content = EXPORTS["epw-2d" if "quadrupoles_2d" in result["results"] else "epw"](source)
-        yield "Save the EPW file for this structure", source.file_name, content.decode()
+        placed = PlacedResult(result, None, "input_structure", EPW_FILE, neutral=False)
+        content = EXPORTS["epw-2d" if "quadrupoles_2d" in result["results"] else "epw"](placed)
+        yield "Save the EPW file for this structure", EPW_FILE, content.decode()
 
 
 def _as_json(value: Any) -> str:
