@@ -68,7 +68,7 @@ def test_a_crystal_goes_through_every_stage(case):
     found = {name: tensor for stage in plan_stages(TENSORS) for name, tensor in stages[stage].tensors.items()}
     assert all(np.isfinite(tensor).all() for tensor in found.values())
     assert np.linalg.eigvalsh(found["dielectric"]).min() > 1
-    # Each of these is reached in two ways, which agree on any mesh and at any cutoff; the charges up to the grid's ripple.
+    # Each is reached in two ways, which agree on any mesh and at any cutoff; the charges up to the grid's ripple.
     constants = found["force_constants"]
     at_gamma = stages["phonon"].tensors["dynamical_matrix"]
     assert_allclose(at_gamma.reshape(constants.shape), constants, atol=1e-3 * abs(constants).max())

@@ -104,6 +104,8 @@ REFUSED = [
     ("spnorbscl", ABINIT + "nspinor 2 spnorbscl 0.5"),
     ("hspinfield", ABINIT + "hspinfield 0 0 1d-3 Tesla"),
     ("dfpt_sciss", ABINIT + "rfelfd2 3 dfpt_sciss2 0.5 eV"),
+    ("chosen occupations", ABINIT + "occopt 0 nband 5 occ 3*2 0 2"),
+    ("chosen occupations", ABINIT + "occopt 2 nsppol 2 occ 5*1 3*1 2*0"),
     ("use_gbt", ABINIT + "use_gbt 1"),
     ("nqpt", ABINIT + "nqpt 1 qpt 1/4 0 0"),
     ("sci_cb", with_system("sci_cb = 0.1")),

@@ -52,10 +52,10 @@ def read(source: StructureText, crystal: Crystal) -> ProgramSettings:
     if "amu" in first:
         masses = zip(symbols, first.values("amu", len(symbols)).tolist(), strict=True)
         found.masses = [(symbol, mass) for symbol, mass in masses if symbol in crystal.species]
-    if names := [name.strip() for name in re.split(r"[,\n]", first.string("pseudos")) if name.strip()]:
-        if len(names) < len(symbols):
-            raise InputError(f"pseudos names {len(names)} files for {len(symbols)} types of atom")
-        found.pseudos = [pair for pair in zip(symbols, names, strict=False) if pair[0] in crystal.species]
+    if files := [name.strip() for name in re.split(r"[,\n]", first.string("pseudos")) if name.strip()]:
+        if len(files) < len(symbols):
+            raise InputError(f"pseudos names {len(files)} files for {len(symbols)} types of atom")
+        found.pseudos = [pair for pair in zip(symbols, files, strict=False) if pair[0] in crystal.species]
     return found
 
 
@@ -72,10 +72,11 @@ def _common(name: str, reader: Reader, datasets: list[Dataset]) -> dict[str, Any
 
 def _judge_choices(dataset: Dataset, crystal: Crystal, found: ProgramSettings) -> None:
     """The variables whose verdict depends on their value."""
-    occupations, full = dataset.listed("occ"), 2 / dataset.integer("nspinor", 1) / dataset.integer("nsppol", 1)
-    if dataset.integer("occopt", 1) in (0, 2) and not set(occupations) <= {0, full}:
+    option, occupations = dataset.integer("occopt", 1), dataset.listed("occ")
+    is_partial = not set(occupations) <= {0, 2 / (dataset.integer("nspinor") or 1)}
+    if (option in (0, 2) and is_partial) or (option == 0 and occupations != sorted(occupations, reverse=True)):
         found.lacking.append("chosen occupations (occ)")
-    if dataset.integer("occopt", 1) > 2:
+    if option > 2:
         found.ignored.append(SMEARING)
     if "pawecutdg" in dataset and "pseudos" not in dataset:  # else the files themselves tell
         found.lacking.append("PAW datasets (pawecutdg)")
