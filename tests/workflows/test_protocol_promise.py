@@ -13,7 +13,8 @@ from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.assembly import scalars
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.plan import make_plan
-from aiida_longwave.io.result_file import result_values
+from aiida_longwave.io.result_file import read_result, result_values
+from aiida_longwave.properties.catalogue import scale_of
 from aiida_longwave.properties.pulay import Pulay
 from aiida_longwave.properties.units import ATOMIC_UNIT_IN
 from aiida_longwave.reports.layout import number, plus_minus
@@ -104,3 +105,14 @@ def test_the_dry_run_foresees_the_first_candidate(cli, tmp_path, request):
     assert plan["plan"]["stages"][0] == "pilots"
     assert 130 < plan["settings"]["ecut"] < 170  # the built-in oxygen is hard
     assert points_of(plan["settings"]) >= 108
+
+
+def test_two_percent_hold_for_every_printed_tensor(request):
+    """The reference is what workflows/protocol_accuracy.py computes for structures/AlP.cif: 29 Ha and 8×8×8."""
+    converged = result_values(read_result(request.path.with_name("AlP.converged.json.gz")))
+    result = compute(request.config.rootpath / "structures" / "AlP.cif", provenance=False, threads=1)
+    errors = {name: abs(value - converged[name]).max() for name, value in result_values(result).items()}
+    targets = result["accuracy"]["targets"]
+    assert len(targets) > 25 and result["accuracy"]["met"] and result["settings"]["ecut"] < 29
+    assert max(errors[name] / scale_of(name, converged[name], converged) for name in targets) < 0.02
+    assert [name for name in targets if errors[name] > result["results"][name]["uncertainty"]] == []
