@@ -1,3 +1,0 @@
-from .ladders import stress_cutoff
-
-__all__ = ["stress_cutoff"]
