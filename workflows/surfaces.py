@@ -9,6 +9,7 @@ from scripting import FCC, SHIFTED, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import read_result, result_crystal, result_values
+from aiida_longwave.properties.relaxation import next_structure
 from aiida_longwave.properties.slabs import terminations
 from aiida_longwave.properties.units import BOHR_IN_ANGSTROM
 
@@ -22,27 +23,36 @@ CHECKED = {
 }
 
 
-def kept_or_run(study, workflow, crystal, label, choices, **inputs):
+def kept_or_run(study, crystal, label, choices, **inputs):
     path = study.folder / f"{label}.json"
-    return read_result(path) if path.exists() else study.run(workflow, crystal, label, choices, **inputs)
+    return read_result(path) if path.exists() else study.run("surface", crystal, label, choices, **inputs)
+
+
+def bent_sheet(study, start, label, choices):
+    """The slab's own `flexovoltage_2d_total`, once its atoms are at rest."""
+    if (study.folder / f"{label}.json").exists():
+        return result_values(read_result(study.folder / f"{label}.json"))["flexovoltage_2d_total"][0, 0]
+    slab, history, choices = start, [], choices | {"relax": False}
+    while not study.toy:
+        values = result_values(study.compute(slab, "step", **choices, properties=["forces"]))
+        if abs(values["forces"]).max() < 1e-4:
+            break
+        history.append((values["forces"], values["stress"]))
+        slab = next_structure(start, history, move_cell=False)
+    result = study.compute(slab, label, **choices, properties=["flexovoltage_2d_total"])
+    return result_values(result)["flexovoltage_2d_total"][0, 0]
 
 
 def growth(study, name, cell, choices):
-    """Of `flexovoltage_2d_total` with the thickness, in V."""
-    (termination,), voltages = terminations(cell, np.array([0.0, 0, 1])), []
-    choices, layers = choices | {"properties": ["flexovoltage_2d_total"]}, (1, 2) if study.toy else (3, 5)
-    for count in layers:
-        slab, label = termination.slab(count - len(termination.sites(0)) // len(cell)), f"{name}_{count}_layers"
-        if study.toy:
-            result = study.compute(slab, label, **choices)
-        else:
-            result = kept_or_run(study, "dispersion", slab, label, choices | {"fix": "cell"})
-        voltages.append(result_values(result)["flexovoltage_2d_total"][0, 0])
-    return np.diff(voltages)[0] / (np.diff(layers)[0] * termination.period * BOHR_IN_ANGSTROM / 10)
+    """Of the sheets' voltage with their thickness, in V."""
+    (termination,), layers = terminations(cell, np.array([0.0, 0, 1])), (1, 2) if study.toy else (3, 5)
+    slabs = {count: termination.slab(count - len(termination.sites(0)) // len(cell)) for count in layers}
+    thin, thick = (bent_sheet(study, slab, f"{name}_{count}_layers", choices) for count, slab in slabs.items())
+    return (thick - thin) / ((layers[1] - layers[0]) * termination.period * BOHR_IN_ANGSTROM / 10)
 
 
 def check(study, name, crystal, ecut, kmesh, **inputs):
-    plate = kept_or_run(study, "surface", crystal, f"{name}_surface", {"ecut": ecut}, **inputs)
+    plate = kept_or_run(study, crystal, f"{name}_surface", {"ecut": ecut}, **inputs)
     rate = growth(study, name, result_crystal(plate), {"ecut": ecut, "kmesh": kmesh, "kshifts": [(0.5, 0.5, 0)]})
     (surface,) = plate["bending"]["surfaces"]
     print(f"{name} (001): {surface['phi']:.3f} V from stretched slabs, and {rate:.3f} V from bent sheets")
@@ -56,7 +66,8 @@ def main(study):
     for name, (crystal, ecut, kmesh) in CHECKED.items():
         check(study, name, crystal, study.choices.ecut or ecut, kmesh)
     choices = {"protocol": "fast", "ecut": study.choices.ecut or 38}
-    kept_or_run(study, "surface", PEROVSKITE, "SrTiO3_surface", choices, slab_ecut=28.0, max_thicknesses=2)
+    slabs = {"slab_ecut": 28.0, "force_tolerance": 3e-4, "max_thicknesses": 2}
+    kept_or_run(study, PEROVSKITE, "SrTiO3_surface", choices, **slabs)
 
 
 script(

@@ -73,6 +73,8 @@ def command(
         return _deliver(result, json_path, plot)
     if surfaces and no_provenance:
         raise InputError("--surfaces needs AiiDA, so it cannot go with --no-provenance")
+    if not (no_provenance or is_first_rank()):
+        return None
     choices = replace(choices, properties=list(dict.fromkeys([*NEEDS, *(choices.properties or ())])))
     _refuse_early(source, choices, asked["plane"], asked["along"], slabs.get("terminations", ()) if surfaces else None)
     if surfaces:

@@ -29,6 +29,7 @@ from .structures import prepare_structure
 STRAIN = 0.015  # the largest principal strain of a slab
 _SCF_TOLERANCE = 2e-6
 _FORCE_NOISE = 3e-6  # Ha/bohr
+_USUAL_SENSITIVITY = 30.0  # V by which the level of an oxide moves for each Ha/bohr of force that relaxes
 _ANHARMONICITY = 30.0  # bohr/Ha; a force F is linear in the displacements up to this times F²
 
 Slab = Mapping[str, Any]  # what `Surface.measure` says of one relaxed slab
@@ -99,6 +100,12 @@ class Surface:
         changes = {"ecut": ecut or settings["ecut"], "kmesh": kmesh, "kshifts": kshifts, "fft_grid": None}
         return settings | changes | {"scf_tolerance": min(settings["scf_tolerance"], _SCF_TOLERANCE)}
 
+    def force_tolerance(self, tolerance: float) -> float:
+        """What the next slab may keep, so that the relaxation takes well under half of a `tolerance` in V."""
+        deformation, n = self._deformation(0), self.orientation.normal
+        strain = np.trace(deformation) - n @ deformation @ n
+        return max(float(tolerance * strain / (4 * max(self._sensitivity, _USUAL_SENSITIVITY))), 2 * _FORCE_NOISE)
+
     def measure(self, steps: Sequence[tuple[Crystal, Mapping[str, Array]]]) -> dict[str, Any]:
         """Of the next slab, from the structure and the tensors of each step of its relaxation."""
         index, normal, (last, _) = len(self.slabs), self.orientation.normal, steps[-1]
@@ -121,7 +128,6 @@ class Surface:
     def history(self) -> list[dict[str, Any]]:
         """For each thickness in Å the voltage, and what the forces that remain may add to it."""
         bulk, n, history = coefficients(self.bulk)["phi"][0], self.orientation.normal, []
-        sensitivity = max((slab["sensitivity"] for slab in self.slabs), default=0.0)
         for index in range(0, len(self.slabs) - 1, 2):
             stretched, compressed = self.slabs[index : index + 2]
             deformation, slab = self._deformation(index), self.termination.slab(self._periods(index))
@@ -133,7 +139,7 @@ class Surface:
                     "atoms": len(slab),
                     "thickness": float(np.ptp(slab.positions @ n) * BOHR_IN_ANGSTROM),
                     "phi": float(bulk.plate(n, self.orientation.bent) - shift / strain),
-                    "relaxation_error": float(sensitivity * left / (2 * strain)),
+                    "relaxation_error": float(self._sensitivity * left / (2 * strain)),
                     "steps": stretched["steps"] + compressed["steps"],
                 }
             )
@@ -154,6 +160,10 @@ class Surface:
         if (error := self.slab_error()) is not None:
             entry["phi_uncertainty"] = error + (float(bulk.plate_error(n, self.orientation.bent, *bars)) if bars else 0)
         return entry | {"history": history}
+
+    @property
+    def _sensitivity(self) -> float:
+        return max((slab["sensitivity"] for slab in self.slabs), default=0.0)
 
     @cached_property
     def _longitudinal(self) -> float:

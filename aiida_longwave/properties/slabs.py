@@ -114,7 +114,7 @@ def terminations(primitive: Crystal, normal: Array) -> list[Termination]:
         if not (abs(offsets - np.rint(offsets)) < 1e-4).any():
             distinct.append(float(cut))
     stacks = [_planes_below(cell, (cut - levels) % period, np.sort((cut - cuts) % period)) for cut in distinct]
-    found = []
+    found: list[Termination] = []
     for cut, stack in zip(distinct, stacks, strict=True):
         depth = next((n for n in range(1, len(stack)) if [s[:n] for s in stacks].count(stack[:n]) == 1), len(stack))
         name = "/".join(stack[:depth]) + "'" * stacks[: len(found)].count(stack)

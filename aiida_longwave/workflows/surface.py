@@ -21,7 +21,6 @@ from .study import StudyWorkChain, result_for_input, verdict_nodes
 
 FROM_PROTOCOL = {
     "tolerance": "In V: by how much the voltage may change with the thickness, the relaxation's error included.",
-    "force_tolerance": "The largest component of force that may remain in a slab, in Ha/bohr.",
     "kpoint_spacing": "Of the slabs, in 1/Å with the factor 2π. Their mesh is never made finer than the bulk's.",
 }
 OPTIONAL = {
@@ -29,6 +28,7 @@ OPTIONAL = {
     "terminations": (orm.List, "The names of those to compute, such as TiO2. Default: all."),
     "permittivity": (orm.Float, "A measured one, along the normal, which turns each voltage into nC/m."),
     "slab_ecut": (orm.Float, "In Hartree. Default: the bulk's."),
+    "force_tolerance": (orm.Float, "Of the slabs, in Ha/bohr. Default: what `tolerance` needs."),
 }
 
 
@@ -128,12 +128,13 @@ class SurfaceWorkChain(StudyWorkChain):
         return {name: f"termination_{self.ctx.names.index(name)}_slab_{len(self.ctx.slabs[name])}" for name in names}
 
     def relax_slabs(self) -> None:
-        choices = {key: self.inputs[key] for key in ("kpoint_spacing", "slab_ecut") if key in self.inputs}
+        choices = {key: self.inputs[key] for key in ("kpoint_spacing", "slab_ecut", "tolerance") if key in self.inputs}
         for name, label in self.running().items():
             slab = cut_slab(**self.surface_inputs(name), **choices)
             state = "compressed" if len(self.ctx.slabs[name]) % 2 else "stretched"
             self.report(f"termination {name}: relaxing a {state} slab of {len(slab['structure'].sites)} atoms")
-            inputs = self.child_inputs(**slab, fix=orm.Str("cell"), force_tolerance=self.inputs.force_tolerance)
+            inputs = self.child_inputs(**slab, fix=orm.Str("cell"))
+            inputs["force_tolerance"] = self.inputs.get("force_tolerance", slab["force_tolerance"])
             self.to_context(**{label: self.submit(RelaxWorkChain, **inputs, metadata={"call_link_label": label})})
 
     def inspect_slabs(self) -> None:
@@ -196,8 +197,11 @@ def _surface(inputs: Mapping[str, Any]) -> Surface:
 def cut_slab(**inputs: Any) -> dict[str, orm.Data]:
     """The next slab of a termination, strained as a layer of the bent plate is, and its settings."""
     surface, ecut = _surface(inputs), inputs["slab_ecut"].value if "slab_ecut" in inputs else None
-    settings = surface.settings(inputs["kpoint_spacing"].value, ecut)
-    return {"structure": to_structure(surface.next_slab()), "settings": orm.Dict(settings)}
+    return {
+        "structure": to_structure(surface.next_slab()),
+        "settings": orm.Dict(surface.settings(inputs["kpoint_spacing"].value, ecut)),
+        "force_tolerance": orm.Float(surface.force_tolerance(inputs["tolerance"].value)),
+    }
 
 
 @calcfunction

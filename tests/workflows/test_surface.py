@@ -72,6 +72,9 @@ def test_rigid_atoms_give_no_voltage_and_a_double_layer_gives_its_own(along):
     verdict = Surface.of(bulk, [1, 1, 0], along, "MgO", slabs).verdict(0.3)
     assert verdict["phi"] == pytest.approx(-2.0, abs=0.03)
     assert verdict["converged"] and abs(verdict["phi"] + 2.0) < verdict["phi_uncertainty"]
+    forces = surface.force_tolerance(0.3)
+    left = Surface.of(bulk, [1, 1, 0], along, "MgO", [slab | {"force_left": forces} for slab in slabs])
+    assert 0.03 < left.history()[-1]["relaxation_error"] < 0.15
     drifting = [*slabs[:4], slabs[4] | {"level": slabs[4]["level"] + 0.02}, slabs[5]]
     assert not any(Surface.of(bulk, [1, 1, 0], along, "MgO", some).holds(0.3) for some in (drifting, slabs[:3]))
 

@@ -1,15 +1,11 @@
 # tolerance: in V; on the change of a plate's flexovoltage from one thickness of the slabs to the next.
-# force_tolerance: in Ha/bohr, of the slabs.
 # kpoint_spacing: in 1/Å, with the factor 2π. Slabs need ground states only, which a coarser mesh serves.
 fast:
   tolerance: 0.3
-  force_tolerance: 3.0e-4
   kpoint_spacing: 0.45
 balanced:
   tolerance: 0.1
-  force_tolerance: 1.0e-4
   kpoint_spacing: 0.36
 stringent:
   tolerance: 0.03
-  force_tolerance: 2.0e-5
   kpoint_spacing: 0.25
