@@ -15,7 +15,12 @@ def main(study):
     result = study.run("phonons", GALLIUM_PHOSPHIDE, "gallium_phosphide", qmesh=[4, 4, 4], max_concurrent=1)
     for long_range, expected in ANADDB.items():
         print(f"Acoustic frequencies (cm^-1) at q = {QPOINT}, long range {long_range}")
-        compare(["TA", "TA", "LA"], phonons_of(result, long_range).frequencies(QPOINT)[0, :3], expected, "anaddb")
+        compare(
+            ["TA", "TA", "LA"],
+            phonons_of(result, long_range, sound_constraints=False).frequencies(QPOINT)[0, :3],
+            expected,
+            "anaddb",
+        )
 
 
 script(main, xc="lda-pw92", ecut=5, kmesh=(4, 4, 4), kshifts=FOUR_SHIFTS, fft_grid=(16, 16, 16))

@@ -8,7 +8,7 @@ import click
 
 from ..engine.errors import InputError
 from ..io.choices import Choices
-from .output import deliver
+from .output import deliver, is_first_rank, progress
 from .study import concurrent_option, run_study, study_builder, study_options
 
 FARTHEST_QPOINT = 1000
@@ -27,12 +27,17 @@ def _qpoints(ctx: click.Context, param: click.Parameter, points: Sequence[Sequen
     type=click.IntRange(min=1),
     nargs=3,
     metavar="N1 N2 N3",
-    help="The q-mesh, centred on Γ, in the computed cell. Default: the protocol's.",
+    help="The q-mesh, centred on Γ, in the computed cell. Default: the protocol's, raised until --tolerance is met.",
 )
 @click.option(
     "--long-range",
     type=click.Choice(["none", "dipole", "quadrupole"], False),
     help="The highest multipole whose forces are taken out and put back. Default: quadrupole.",
+)
+@click.option(
+    "--sound-constraints/--no-sound-constraints",
+    default=None,
+    help="Hold the slopes of the bands at Γ to the long-wave tensors. Default: on.",
 )
 @click.option(
     "--qpoint",
@@ -45,6 +50,7 @@ def _qpoints(ctx: click.Context, param: click.Parameter, points: Sequence[Sequen
     help="Give the frequencies here; reduced, in the computed cell. May repeat. Default: the standard path.",
 )
 @concurrent_option
+@click.option("--no-provenance", is_flag=True, help="Run the same stages in this process, without AiiDA.")
 def command(
     structure: str,
     choices: Choices,
@@ -52,61 +58,60 @@ def command(
     plot: Path | None,
     qmesh: tuple[int, ...] | None,
     max_concurrent: int,
+    no_provenance: bool,
     **evaluation: Any,
 ) -> None:
     """Compute phonon bands, with dipole and quadrupole forces at long range.
 
-    --tolerance applies to the speeds of sound, from the bands against those from the elastic tensor.
+    --tolerance applies to the error of the bands against direct phonons, over the highest frequency.
 
     STRUCTURE may also be the result file or the PK of an earlier phonons run. Then nothing is computed, and its bands
-    are given again, for --qpoint and --long-range.
+    are given again, for --qpoint, --long-range and --sound-constraints.
     """
-    from ..convergence.qmesh import check_qmesh
-
-    if (stored := _stored_result(structure, choices.profile)) is None:
-        if qmesh is not None:
-            check_qmesh(qmesh)
-        inputs = evaluation | {"qmesh": qmesh and list(qmesh), "max_concurrent": max_concurrent}
-        run_study(study_builder("phonons", structure, choices, **inputs), json_path, plot)
-    elif qmesh is not None or choices != Choices(profile=choices.profile, threads=choices.threads):
-        raise InputError("a stored result keeps its settings and its q-mesh; for others give the structure instead")
-    else:
-        _evaluate_again(stored, json_path, plot, **evaluation)
-
-
-def _stored_result(source: str, profile: str | None) -> dict[str, Any] | None:
-    """None for a structure."""
-    from ..io.plan import names_a_node
-    from ..io.result_file import read_result
-
-    if names_a_node(source):
-        from aiida import orm
-
-        from ..calculations.results import result_from_node
-        from ..io.stored import find_node
-
-        node = find_node(source, profile)
-        return result_from_node(node) if isinstance(node, orm.ProcessNode) else None
-    return read_result(source) if _looks_like_json(Path(source)) else None
-
-
-def _looks_like_json(path: Path) -> bool:
-    try:
-        if not path.is_file():  # a pipe can be read only once
-            return False
-        with path.open("rb") as file:
-            return b"".join(file.read(100).split()).startswith(b'{"')
-    except OSError:  # the reader of structures names the cause
-        return False
-
-
-def _evaluate_again(stored: dict[str, Any], json_path: Path | None, plot: Path | None, **evaluation: Any) -> None:
+    from ..convergence.qmesh import PhononChoices
     from ..io.phonons import with_bands
+    from ..io.plan import make_plan, names_a_node
+    from ..launch.compute import compute_in_process
+    from ..launch.phonons import add_phonons, choices_at_gamma
+    from ..launch.results import load
+
+    if no_provenance and names_a_node(structure):
+        raise InputError("a stored structure or result needs AiiDA, so it cannot go with --no-provenance")
+    if _is_result(structure, choices.profile):
+        if qmesh is not None or choices != Choices(profile=choices.profile, threads=choices.threads):
+            raise InputError("a stored result keeps its settings and its q-mesh; for others give the structure instead")
+        _deliver(with_bands(load(structure, choices.profile), **evaluation), json_path, plot)
+        return
+    inputs = evaluation | {"qmesh": qmesh and list(qmesh)}
+    wanted = PhononChoices.of(choices.protocol, **inputs)
+    choices = choices_at_gamma(structure, choices, wanted)
+    if no_provenance:
+        at_gamma = compute_in_process(structure, choices, progress)
+        _deliver(add_phonons(at_gamma, make_plan(structure, choices), wanted, progress), json_path, plot)
+    else:
+        run_study(
+            study_builder("phonons", structure, choices, **inputs, max_concurrent=max_concurrent), json_path, plot
+        )
+
+
+def _is_result(source: str, profile: str | None) -> bool:
+    from ..io.plan import names_a_node
+    from ..io.result_file import is_result_file
+
+    if not names_a_node(source):
+        return is_result_file(source)
+    from aiida import orm
+
+    from ..io.stored import find_node
+
+    return isinstance(find_node(source, profile), orm.ProcessNode)
+
+
+def _deliver(result: dict[str, Any], json_path: Path | None, plot: Path | None) -> None:
     from ..io.whole_file import write_whole
 
-    result = with_bands(stored, **evaluation)
     deliver(result, json_path)
-    if plot is not None:
+    if plot is not None and is_first_rank():
         from ..reports.plots import plot_study
 
         write_whole(plot, plot_study(result, plot.suffix[1:].lower()))

@@ -9,15 +9,21 @@ from matplotlib.figure import Figure
 from ..io.result_file import Result, formula
 from .phonons import LONG_RANGE_NAMES, point_name
 
+_ELEMENT_COLORS = ("tab:green", "tab:orange", "tab:purple", "tab:brown", "tab:cyan", "tab:pink")
+
 
 def draw_phonons(result: Result) -> Figure:
     bands, found, states = result["phonon_bands"], result["phonons"], result["phonon_density_of_states"]
     figure = Figure((9, 5.5), layout="constrained")
-    panels = figure.subplot_mosaic("bs\nd.", width_ratios=(5, 1), height_ratios=(3, 1))
+    panels = figure.subplot_mosaic("bs\nd.", width_ratios=(4, 1), height_ratios=(3, 1))
     main, side, below = panels["b"], panels["s"], panels["d"]
     on_path = "distances" in bands
     x = bands["distances"] if on_path else np.arange(1, len(bands["qpoints"]) + 1)
-    chosen, compared = np.array(bands["frequencies"]), np.array(bands["compared"]["frequencies"])
+    ends = [index + 1 for index, _ in bands.get("labels", ())[1:-1:2]]  # no line joins one segment to the next
+    x, chosen, compared = (
+        np.insert(np.array(values, dtype=float), ends, np.nan, axis=0)
+        for values in (x, bands["frequencies"], bands["compared"]["frequencies"])
+    )
     for frequencies, order, style, color in (
         (chosen, found["long_range"], "-" if on_path else "o", "tab:blue"),
         (compared, bands["compared"]["long_range"], "--" if on_path else "x", "tab:red"),
@@ -39,10 +45,13 @@ def draw_phonons(result: Result) -> Figure:
     main.tick_params(labelbottom=False)
     below.set_ylabel("blue − red (cm⁻¹)")
     side.sharey(main)
-    side.fill_betweenx(states["frequencies"], states["states"], color="tab:blue", linewidth=0)
+    side.fill_betweenx(states["frequencies"], states["states"], color="0.85", linewidth=0, label="all")
+    for index, (symbol, part) in enumerate(states.get("by_element", {}).items()):
+        side.plot(part, states["frequencies"], color=_ELEMENT_COLORS[index % 6], linewidth=1, label=symbol)
+    side.legend(frameon=False, fontsize="small", handlelength=1)
     side.set(xlabel="states per cm⁻¹", xlim=(0, None))
     side.tick_params(labelleft=False)
-    figure.legend(loc="outside lower center", ncols=2, frameon=False)
+    figure.legend(handles=main.get_legend_handles_labels()[0], loc="outside lower center", ncols=2, frameon=False)
     figure.suptitle(f"{formula(result['structure']['symbols'])}: phonons from {'×'.join(map(str, found['qmesh']))} q")
     return figure
 

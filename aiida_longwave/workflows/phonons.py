@@ -1,33 +1,41 @@
 """`longwave.phonons`: phonon bands from a q-mesh, with dipole and quadrupole forces at long range."""
 
 import math
+from collections.abc import Iterable, Mapping
+from dataclasses import fields
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 from aiida import orm
 from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
-from ..calculations.exit_codes import STATUS_OF_KIND
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..calculations.results import result_nodes
-from ..calculations.validators import positive_node
+from ..calculations.ports import STATUS_OF_KIND, positive_node, refusal
+from ..calculations.results import result_from_outputs, result_nodes
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
-from ..convergence.qmesh import check_qmesh, choose_qmesh, refuse_sheets_and_wires
+from ..convergence.qmesh import Computed, PhononChoices, Step, check_qmesh
 from ..engine.errors import InputError
-from ..io.phonons import NEEDS, with_bands, with_matrices
+from ..engine.terms.multipoles import ORDERS
+from ..io.phonons import properties_for, step_after, with_phonons
 from ..io.plan import Plan
 from ..io.result_file import Result, result_crystal
 from ..io.structures.nodes import to_crystal, to_structure
-from ..properties.phonons.long_range import ORDERS
-from ..properties.phonons.qmesh import QMesh
+from .base import changed_settings
 from .dispersion import DispersionWorkChain, accuracy_input
 from .study import StudyWorkChain, result_for_input, verdict_nodes
 
+_CHOICES = [field.name for field in fields(PhononChoices)]
+_SWITCHES = {
+    "sound_constraints": (True, "Hold the slopes of the bands at Γ to the long-wave tensors."),
+    "stability_only": (False, "Only look for an unstable phonon on the mesh, which is by default 2×2×2."),
+}
+
 
 class PhononsWorkChain(StudyWorkChain):
-    """One run of `longwave.dispersion`, which also gives Γ, and one `longwave.phonon` for each other irreducible q.
+    """One run of `longwave.dispersion`, which also gives Γ, and one `longwave.phonon` for each q of the search.
 
-    An instability, or speeds of sound that miss the `tolerance`, are quality marks and no failure.
+    An instability, or bands that miss the `tolerance` on the last mesh, are quality marks and no failure.
     """
 
     protocol_file = "phonons"
@@ -41,7 +49,7 @@ class PhononsWorkChain(StudyWorkChain):
             valid_type=orm.List,
             required=False,
             validator=validate_qmesh,
-            help="The mesh, centred on Γ, in the computed cell. Default: from `qpoint_spacing`.",
+            help="The mesh, centred on Γ, in the computed cell. Default: from `qpoint_spacing`, and raised.",
         )
         spec.input(
             "qpoint_spacing",
@@ -64,20 +72,23 @@ class PhononsWorkChain(StudyWorkChain):
             validator=validate_qpoints,
             help="Where the bands are wanted, reduced in the computed cell. Default: the standard path.",
         )
+        for name, (default, text) in _SWITCHES.items():
+            spec.input(name, valid_type=orm.Bool, default=lambda value=default: orm.Bool(value), help=text)
+        spec.inputs["tolerance"].help = "On the error of the bands, over the highest frequency."
         spec.outline(
             *cls.preparation(),
             cls.plan,
             cls.run_dispersion,
             cls.inspect_dispersion,
-            while_(cls.has_next_qpoint)(cls.run_phonons, cls.inspect_phonons),
+            while_(cls.has_next_step)(cls.run_step, cls.inspect_step),
             cls.interpolate,
         )
         spec.output("bands", valid_type=orm.BandsData, help="The frequencies in cm^-1; negative where unstable.")
-        spec.output("density_of_states", valid_type=orm.XyData, help="States of one cell per cm^-1.")
+        spec.output("density_of_states", valid_type=orm.XyData, help="States of one cell per cm^-1; then by element.")
 
     @classmethod
     def get_builder_from_plan(cls, code: orm.AbstractCode, plan: Plan) -> ProcessBuilder:
-        refuse_sheets_and_wires(plan.structure.computed)
+        PhononChoices.of(plan.choices.protocol).meshes(plan.structure.computed)
         builder: Any = super().get_builder_from_plan(code, plan)
         builder.qpoint_spacing = orm.Float(load_protocol(plan.choices.protocol, cls.protocol_file)["qpoint_spacing"])
         builder.update(accuracy_input(plan))
@@ -85,78 +96,84 @@ class PhononsWorkChain(StudyWorkChain):
 
     def plan(self) -> ExitCode | None:
         try:
-            refuse_sheets_and_wires(to_crystal(self.ctx.cell))
+            _choices(self.inputs).meshes(to_crystal(self.ctx.cell))
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
-        choice = "qmesh" if "qmesh" in self.inputs else "qpoint_spacing"
-        self.ctx.mesh = plan_qmesh(self.ctx.cell, **{choice: self.inputs[choice]})
-        self.ctx.submitted = 0
-        counts, points = "×".join(map(str, self.ctx.mesh["qmesh"])), len(self.ctx.mesh["qpoints"])
-        self.report(f"q-mesh {counts}: Γ and {points} more irreducible point{'s' * (points != 1)}")
+        self.ctx.points, self.ctx.running = [], []  # the cutoff and q of each phonon; labels in the context
         return None
 
     def run_dispersion(self) -> None:
-        asked = self.inputs.properties.get_list() if "properties" in self.inputs else []
-        properties = orm.List(list(dict.fromkeys([*NEEDS, *asked])))
-        self.to_context(dispersion=self.submit_dispersion("dispersion", properties=properties))
+        asked = self.inputs.properties.get_list() if "properties" in self.inputs else None
+        properties = properties_for(to_crystal(self.ctx.cell), asked, self.inputs.stability_only.value)
+        inputs = {} if properties is None else {"properties": orm.List(properties)}
+        self.to_context(dispersion=self.submit_dispersion("dispersion", **inputs))
 
     def inspect_dispersion(self) -> ExitCode | None:
         return self.failure_of(self.ctx.dispersion)
 
-    def has_next_qpoint(self) -> bool:
-        return self.ctx.submitted < len(self.ctx.mesh["qpoints"])
+    def has_next_step(self) -> bool:
+        outputs = self.ctx.dispersion.outputs
+        result = result_from_outputs(outputs.summary, outputs.tensors)
+        step = step_after(result, _choices(self.inputs), _computed(self.ctx.points, self.matrices()))
+        self.ctx.step = list(step) if isinstance(step, Step) else None
+        return self.ctx.step is not None
 
-    def run_phonons(self) -> None:
-        qpoints, first = self.ctx.mesh["qpoints"], self.ctx.submitted
-        self.ctx.submitted = min(first + self.inputs.max_concurrent.value, len(qpoints))
-        shared = _built_on(self.ctx.dispersion)
-        for index in range(first, self.ctx.submitted):
-            self.report(f"q-point {index + 1} of {len(qpoints)}")
-            node = self.submit_stage("phonon", {"qpoint": qpoints[index]}, label=_label(index), **shared)
-            self.to_context(**{_label(index): node})
+    def run_step(self) -> None:
+        """Some of the step's q-points; but first the ground state, if its cutoff is not the run's."""
+        (ecut, qpoints, announcement), ctx = self.ctx.step, self.ctx
+        ground = ground_state_of(ctx.dispersion)
+        cell, settings, children = ground.inputs.structure, ground.inputs.settings, {}
+        self.report(announcement)
+        if ecut != settings["ecut"]:
+            if "higher_cutoff" not in ctx:
+                ctx.higher_settings = changed_settings(settings, orm.Dict({"ecut": ecut, "fft_grid": None}))
+                children["higher_cutoff"] = self.submit_stage("ground_state", None, None, cell, ctx.higher_settings)
+            ground, settings = ctx.get("higher_cutoff"), ctx.higher_settings
+        for qpoint in [] if children else qpoints[: self.inputs.max_concurrent.value]:
+            label, parameters = _label(len(ctx.points)), {"qpoint": list(qpoint)}
+            children[label] = self.submit_stage("phonon", parameters, {"ground_state": ground}, cell, settings, label)
+            ctx.points.append([ecut, list(qpoint)])
+        ctx.running = list(children)
+        self.to_context(**children)
 
-    def phonons(self) -> dict[str, orm.ProcessNode]:
-        return {label: self.ctx[label] for label in map(_label, range(self.ctx.submitted))}
+    def inspect_step(self) -> ExitCode | None:
+        return next(filter(None, (self.failure_of(self.ctx[label]) for label in self.ctx.running)), None)
 
-    def inspect_phonons(self) -> ExitCode | None:
-        return next(filter(None, map(self.failure_of, self.phonons().values())), None)
+    def matrices(self) -> dict[str, orm.ArrayData]:
+        return {label: self.ctx[label].outputs.tensors for label in map(_label, range(len(self.ctx.points)))}
 
     def interpolate(self) -> None:
-        inputs = {name: self.inputs[name] for name in ("long_range", "qpoints") if name in self.inputs}
+        inputs = {name: self.inputs[name] for name in _CHOICES if name in self.inputs and name != "tolerance"}
         inputs |= {name: self.ctx.dispersion.outputs[name] for name in ("summary", "tensors")}
-        inputs |= {label: node.outputs.tensors for label, node in self.phonons().items()}
-        self.conclude_with(interpolate_phonons, mesh=self.ctx.mesh, **inputs)
+        self.conclude_with(interpolate_phonons, points=orm.List(self.ctx.points), **inputs, **self.matrices())
+
+
+def ground_state_of(dispersion: orm.ProcessNode) -> Any:
+    """The job that the result rests on, with its own cell and settings: the run may have chosen them itself."""
+    return dispersion.outputs.summary.creator.inputs.tensors.ground_state.creator
 
 
 def _label(index: int) -> str:
     return f"qpoint_{index:04}"
 
 
-def _built_on(dispersion: orm.ProcessNode) -> dict[str, Any]:
-    """The ground state that the result rests on, with its own cell and settings: it may have chosen them itself."""
-    job: Any = dispersion.outputs.summary.creator.inputs.tensors.ground_state.creator
-    return {"parents": {"ground_state": job}, "structure": job.inputs.structure, "settings": job.inputs.settings}
+def _choices(inputs: Mapping[str, Any]) -> PhononChoices:
+    nodes = {name: inputs[name] for name in _CHOICES if name in inputs}
+    return PhononChoices(**{name: x.get_list() if isinstance(x, orm.List) else x.value for name, x in nodes.items()})
+
+
+def _computed(points: Iterable[Any], nodes: Mapping[str, orm.ArrayData]) -> Computed:
+    return {(ecut, tuple(q)): nodes[_label(i)].get_array("dynamical_matrix") for i, (ecut, q) in enumerate(points)}
 
 
 @calcfunction
-def plan_qmesh(cell: orm.StructureData, **choice: Any) -> orm.Dict:
-    """The mesh, and its irreducible points other than Γ."""
-    crystal = to_crystal(cell)
-    counts = choice["qmesh"].get_list() if "qmesh" in choice else choose_qmesh(crystal, choice["qpoint_spacing"].value)
-    qpoints = QMesh(crystal, counts).irreducible()[0][1:]
-    return orm.Dict({"format_version": NODE_FORMAT_VERSION, "qmesh": counts, "qpoints": qpoints.tolist()})
-
-
-@calcfunction
-def interpolate_phonons(summary: orm.Dict, tensors: orm.ArrayData, mesh: orm.Dict, **inputs: Any) -> dict[str, Any]:
-    """The bands, the density of states and the speeds of sound, from the dynamical matrices on the mesh."""
+def interpolate_phonons(summary: orm.Dict, tensors: orm.ArrayData, points: orm.List, **inputs: Any) -> dict[str, Any]:
+    """The bands, their error bar and all that follows from them. `points` has the cutoff and the q of each matrix."""
     from ..reports.plots import plot_study
 
-    matrices = [inputs[_label(index)].get_array("dynamical_matrix") for index in range(len(mesh["qpoints"]))]
-    result = with_matrices(result_for_input(summary, tensors, inputs), mesh["qmesh"], mesh["qpoints"], matrices)
-    qpoints = inputs["qpoints"].get_list() if "qpoints" in inputs else None
-    result = with_bands(result, inputs["long_range"].value, qpoints, inputs["tolerance"].value)
-    verdict = {key: result["phonons"][key] for key in ("qmesh", "long_range", "sound", "instability")}
+    result = with_phonons(result_for_input(summary, tensors, inputs), _choices(inputs), _computed(points, inputs))
+    kept = ("qmesh", "long_range", "sound_constraints", "accuracy", "cutoff", "sound", "instability")
+    verdict = {key: result["phonons"][key] for key in kept}
     return result_nodes(result) | verdict_nodes(verdict, plot_study(result)) | _spectrum_nodes(result)
 
 
@@ -164,21 +181,20 @@ def _spectrum_nodes(result: Result) -> dict[str, orm.Data]:
     found, spectrum = result["phonon_bands"], result["phonon_density_of_states"]
     bands, states = orm.BandsData(), orm.XyData()
     bands.set_cell_from_structure(to_structure(result_crystal(result)))
-    bands.set_kpoints(found["qpoints"], labels=[tuple(label) for label in found.get("labels", ())] or None)
+    # Where two segments meet, their corner comes twice and is named once.
+    labels = [tuple(next(same)) for _, same in groupby(found.get("labels", ()), key=lambda label: label[1])]
+    bands.set_kpoints(found["qpoints"], labels=labels or None)
     bands.set_bands(np.array(found["frequencies"]), units=found["unit"])
     states.set_x(np.array(spectrum["frequencies"]), "frequency", spectrum["unit"])
-    states.set_y(np.array(spectrum["states"]), "density of states", f"1/{spectrum['unit']}")
+    curves = {"density of states": spectrum["states"], **spectrum["by_element"]}
+    states.set_y(list(map(np.array, curves.values())), list(curves), [f"1/{spectrum['unit']}"] * len(curves))
     for node in (bands, states):
         node.base.attributes.set("format_version", NODE_FORMAT_VERSION)
     return {"bands": bands, "density_of_states": states}
 
 
 def validate_qmesh(qmesh: orm.List, _: Any) -> str | None:
-    try:
-        check_qmesh(qmesh.get_list())
-    except InputError as error:
-        return str(error)
-    return None
+    return refusal(check_qmesh, qmesh.get_list())
 
 
 def validate_long_range(order: orm.Str, _: Any) -> str | None:

@@ -1,78 +1,187 @@
-"""`longwave.phonons` and its command, on silicon, whose first four stages other tests have already run."""
+"""`longwave.phonons` and its command. Its decisions are tested on a made-up crystal, whose phonons are a formula."""
 
 import json
 import signal
 import subprocess
+import sys
 
 import numpy as np
 import pytest
 from aiida import orm
+from aiida.common import LinkType
+from aiida.engine import ExitCode
 
 from aiida_longwave.calculations.results import result_from_node
+from aiida_longwave.convergence.qmesh import PhononChoices, Step
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
-from aiida_longwave.io.phonons import phonons_of
+from aiida_longwave.io.choices import Choices
+from aiida_longwave.io.phonons import phonons_of, step_after, with_phonons
+from aiida_longwave.io.plan import make_plan
 from aiida_longwave.io.structures.nodes import to_structure
-from aiida_longwave.launch.foreground import run_in_foreground
-from aiida_longwave.launch.rerun import compare_results
+from aiida_longwave.launch.phonons import add_phonons
+from aiida_longwave.reports.phonons import phonon_lines
 from aiida_longwave.workflows.phonons import PhononsWorkChain
+
+TINY = ["--ecut", 4, "--kmesh", 2, 2, 2, "--kshift", 0.5, 0.5, 0.5, "--threads", 1]
+COARSE = 0.9  # the spacing at which silicon has levels of 2, 3 and 4 points
 
 
 @pytest.fixture(scope="module")
-def phonons_node(code, silicon, tiny, silicon_run):
+def phonons_node(made_up, code, silicon, tiny):
     builder = PhononsWorkChain.get_builder_from_protocol(code, silicon, **tiny)
     builder.qmesh = [2, 2, 2]
-    node = run_in_foreground(builder)
+
+    def answer(call):
+        """The engine's own. The phonons build on the job that made the ground state."""
+        outputs = call.compute() if call.is_stage else None
+        if call.name == "ground_state":
+            job, folder = (
+                orm.CalcJobNode(computer=code.computer),
+                orm.RemoteData(str(call.folder), computer=code.computer),
+            )
+            for name in ("structure", "settings"):
+                job.base.links.add_incoming(call.inputs[name].store(), LinkType.INPUT_CALC, name)
+            for name, made in (("tensors", outputs["tensors"]), ("remote_folder", folder)):
+                made.base.links.add_incoming(job.store(), LinkType.CREATE, name)
+                made.store()
+        return outputs
+
+    node, _ = made_up(builder, answer)
     assert node.is_finished_ok
     return node
 
 
-def phonon_jobs(node):
-    return [job for job in node.called_descendants if job.process_label == "PhononCalculation"]
+@pytest.fixture(scope="module")
+def at_gamma(phonons_node):
+    return phonons_node.base.links.get_outgoing(link_label_filter="dispersion").one().node
 
 
-def test_one_job_for_each_point_and_the_outputs(phonons_node):
+@pytest.fixture(scope="module")
+def formula(phonons_node):
+    """Φ(q) with springs of some `strength` that a 2×2×2 mesh does not see, and a `shift` that leaves Γ alone."""
+    phonons = phonons_of(result_from_node(phonons_node))
+    neighbours = np.vstack([np.eye(3), np.eye(3) - np.roll(np.eye(3), 1, axis=0)])
+
+    def matrix(qpoint, strength=0.0, shift=0.0):
+        springs = strength * (np.sin(2 * np.pi * neighbours @ qpoint) ** 4).sum() + shift * any(qpoint)
+        return phonons.dynamical_matrices(np.array([qpoint]))[0] + springs * np.eye(6).reshape(2, 3, 2, 3)
+
+    return matrix
+
+
+def test_the_outputs_and_the_same_result_without_provenance(phonons_node, silicon, tiny, at_gamma):
     result, outputs = result_from_node(phonons_node), phonons_node.outputs
-    assert len(phonon_jobs(phonons_node)) == 2  # L and X
+    assert len([node for node in phonons_node.called if "Phonon" in node.process_label]) == 4  # L, X and two probes
     assert outputs.bands.get_bands() == pytest.approx(np.array(result["phonon_bands"]["frequencies"]))
-    assert {label for _, label in outputs.bands.labels} == {"GAMMA", "X", "U", "K", "L", "W"}
-    assert np.trapezoid(outputs.density_of_states.get_y()[0][1], outputs.density_of_states.get_x()[1]) == pytest.approx(
-        6, 1e-3
-    )
-    assert outputs.plot.get_content("rb").startswith(b"\x89PNG")
+    assert [label for _, label in outputs.bands.labels] == ["GAMMA", "X", "U", "K", "GAMMA", "L", "W", "X"]
+    grid, (total, element) = outputs.density_of_states.get_x()[1], outputs.density_of_states.get_y()
+    assert np.trapezoid(total[1], grid) == pytest.approx(6, 1e-3) and element[0] == "Si"
     assert outputs.scalars["quality"] == result["diagnostics"]["quality"]
-    for job in phonon_jobs(phonons_node):
-        ours = phonons_of(result).dynamical_matrices(np.array([job.inputs.parameters["qpoint"]]))[0]
-        assert ours == pytest.approx(job.outputs.tensors.get_array("dynamical_matrix"), abs=1e-4)
-    assert compare_results(result, result, 1e-4)["differences"]["dynamical_matrices"]["relative"] == 0
+    assert outputs.verdict["accuracy"] == result["phonons"]["accuracy"]
+    plan, choices = make_plan(silicon, Choices(**tiny)), PhononChoices.of("balanced", qmesh=[2, 2, 2])
+    alone = add_phonons(result_from_node(at_gamma), plan, choices)
+    assert alone["phonon_bands"]["frequencies"] == pytest.approx(outputs.bands.get_bands(), abs=0.05)
+    assert alone["phonons"]["accuracy"] == pytest.approx(result["phonons"]["accuracy"], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("strength", "shift", "points", "marks"),
+    [(0, 0, 2, []), (1e-3, 0, 4, []), (1e-2, 0, 4, ["coarse_qmesh"]), (1e-2, 2e-2, 2, ["low_cutoff", "coarse_qmesh"])],
+)
+def test_the_search_raises_the_mesh_as_far_as_it_must_and_can(at_gamma, formula, strength, shift, points, marks):
+    result, choices, computed = result_from_node(at_gamma), PhononChoices(COARSE, 0.02), {}
+    result["diagnostics"]["quality"] = []
+    while isinstance(step := step_after(result, choices, computed), Step):
+        assert not any((step.ecut, q) in computed for q in step.qpoints)
+        computed |= {(step.ecut, q): formula(q, strength, shift * (step.ecut > 4)) for q in step.qpoints}
+    result = with_phonons(result, choices, computed)
+    assert (result["phonons"]["qmesh"], result["diagnostics"]["quality"]) == ([points] * 3, marks)
+    assert ("NOT within 2%" in " ".join(phonon_lines(result))) == bool(marks)
+    phonons, qpoints = phonons_of(result), np.random.default_rng(0).random((30, 3))
+    truth = phonons.direct_frequencies(qpoints, [formula(q, strength) for q in qpoints])
+    assert abs(phonons.frequencies(qpoints) - truth).max() <= result["phonons"]["accuracy"]["error"] + 1e-3
+
+
+@pytest.fixture
+def run(made_up, code, silicon, tiny, at_gamma):
+    def run(matrix, **inputs):
+        def answer(call):
+            if call.name == "dispersion":
+                return {name: at_gamma.outputs[name] for name in ("summary", "tensors")}
+            found = {} if call.name == "ground_state" else matrix(call.parameters["qpoint"])
+            return found if isinstance(found, ExitCode | dict) else {"tensors": {"dynamical_matrix": found}}
+
+        builder = PhononsWorkChain.get_builder_from_protocol(code, silicon, **tiny)
+        builder.update(inputs)
+        return made_up(builder, answer)
+
+    return run
+
+
+def test_the_workchain_climbs_and_checks_the_cutoff_on_a_second_ground_state(run, formula):
+    node, (_, *calls) = run(lambda q: formula(q, 1e-3), qpoint_spacing=COARSE, max_concurrent=3, qpoints=[[0, 0, 0]])
+    assert node.is_finished_ok and node.outputs.verdict["qmesh"] == [4, 4, 4]
+    ground, *higher = [call for call in calls if call.settings["ecut"] == 6]
+    assert [call.inputs["parents"]["ground_state"].pk for call in higher] == [ground.node.outputs.remote_folder.pk] * 2
+    asked = [tuple(call.parameters["qpoint"]) for call in calls if call.settings["ecut"] == 4]
+    assert len(set(asked)) == len(asked) and node.outputs.verdict["cutoff"]["ecut"] == 6
+
+
+def test_a_failed_point_ends_the_workchain_with_its_cause(run):
+    node, calls = run(lambda q: ExitCode(420, "no convergence"), max_concurrent=1)
+    assert (node.exit_status, node.exit_message, len(calls)) == (420, "no convergence", 2)
+
+
+@pytest.mark.parametrize("shift", [0, -0.03])
+def test_a_check_of_stability_computes_the_small_mesh_alone(run, formula, shift):
+    node, calls = run(lambda q: formula(q, shift=shift), stability_only=True)
+    assert [call.parameters["qpoint"] for call in calls[1:]] == [[0, 0, 0.5], [0, 0.5, 0.5]]
+    assert "properties" not in calls[0].inputs
+    assert ("unstable" in node.outputs.scalars["quality"]) == bool(shift)
+    assert phonon_lines(result_from_node(node))[-1] == ("  One is UNSTABLE." if shift else "  All are stable.")
 
 
 def test_a_stored_run_is_shown_and_evaluated_again(phonons_node, cli, tmp_path):
     stored, again = tmp_path / "stored.json", tmp_path / "again.json"
     assert "Speeds of sound" in cli("show", phonons_node.pk, "--json", stored).stdout
-    expected = phonons_of(result_from_node(phonons_node), "none").frequencies([0.1, 0.2, 0.3])
+    expected = phonons_of(result_from_node(phonons_node), "none", False).frequencies([0.1, 0.2, 0.3])
     for source in (stored, phonons_node.pk):
-        done = cli("phonons", source, "--qpoint", 0.1, 0.2, 0.3, "--long-range", "none", "--json", again)
+        options = "--qpoint", 0.1, 0.2, 0.3, "--long-range", "none", "--no-sound-constraints"
+        done = cli("phonons", source, *options, "--json", again)
         assert done.returncode == 0, done.stderr
         assert json.loads(again.read_text())["phonon_bands"]["frequencies"] == pytest.approx(expected, abs=1e-3)
     refused = cli("phonons", stored, "--ecut", 9)
     assert refused.returncode == 2 and "keeps its settings" in refused.stderr
 
 
-def test_a_killed_run_goes_on_with_the_points_that_it_had(phonons_node, silicon, cli, tmp_path):
-    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, "--ecut", 4, "--kmesh", 2, 2, 2]
-    words += ["--kshift", 0.5, 0.5, 0.5, "--qpoint", 0.1, 0, 0, "--threads", 1, "--json", tmp_path / "result.json"]
+def test_the_command_without_provenance_imports_no_aiida(tmp_path):
+    (tmp_path / "Si.vasp").write_text("Si\n2.7\n0 1 1\n1 0 1\n1 1 0\nSi\n2\nDirect\n0 0 0\n.25 .25 .25\n")
+    words = ["phonons", "Si.vasp", "--no-provenance", "--qmesh", 1, 1, 1, "--qpoint", 0, 0, 0, *TINY]
+    program = "import sys; sys.modules['aiida'] = None; from aiida_longwave.cli import main; main()"
+    done = subprocess.run(
+        [sys.executable, "-c", program, *map(str, words)], capture_output=True, text=True, cwd=tmp_path
+    )
+    assert done.returncode == 0 and "Error bar" in done.stdout and "T2g" in done.stdout, done.stderr
+
+
+@pytest.mark.everything
+def test_a_killed_run_goes_on_with_the_points_that_it_had(silicon, cli, tmp_path):
+    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, *TINY]
+    words += ["--qpoint", 0.1, 0, 0, "--json", tmp_path / "result.json"]
     with subprocess.Popen(["aiida-longwave", *map(str, words)], stderr=subprocess.PIPE, text=True) as first:
-        assert any("q-point 3 of 3" in line for line in first.stderr)
+        assert any("1 of its 4 irreducible" in line for line in first.stderr)
         first.send_signal(signal.SIGKILL)
     assert cli(*words).returncode == 0
     node = orm.load_node(json.loads((tmp_path / "result.json").read_text())["provenance"]["pk"])
-    jobs = sorted(phonon_jobs(node), key=lambda job: job.pk)
-    assert [job.base.caching.is_created_from_cache for job in jobs] == [True, True, False]
+    jobs = sorted(
+        (x for x in node.called_descendants if x.process_label == "PhononCalculation"), key=lambda job: job.pk
+    )
+    assert [job.base.caching.is_created_from_cache for job in jobs[:3]] == [True, True, False]
     assert node.outputs.bands.get_kpoints().tolist() == [[0.1, 0, 0]]
 
 
-def test_a_sheet_is_refused_by_name(code, tiny):
-    sheet = Crystal([[4.7, 0, 0], [-2.35, 4.7 * 0.75**0.5, 0], [0, 0, 30]], ["B", "N"], [[0, 0, 0], [1 / 3, 2 / 3, 0]])
-    with pytest.raises(InputError, match="is a sheet"):
-        PhononsWorkChain.get_builder_from_protocol(code, sheet, **tiny | {"kmesh": (2, 2, 1), "kshifts": None})
+def test_a_wire_is_refused_by_name(code, tiny):
+    wire = Crystal(np.diag([4.7, 20, 20]), ["B", "N"], [[0, 0, 0], [0.5, 0, 0]])
+    with pytest.raises(InputError, match="holds a wire"):
+        PhononsWorkChain.get_builder_from_protocol(code, wire, **tiny | {"kmesh": (2, 1, 1), "kshifts": None})

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import product
 
 import numpy as np
 
@@ -9,23 +10,62 @@ from ...engine.arrays import Array
 from ...engine.errors import InputError
 from ...engine.system.crystal import Crystal
 from ...engine.system.symmetry import LittleGroup, SpaceGroup
+from ...engine.system.vacuum import Vacuum
+from ...engine.terms.multipoles import shortest_basis
 
 _ON_THE_MESH = 1e-6
 
 
 class QMesh:
-    """`points` are n/counts, in the order of `numpy.indices`."""
+    """`points` are n/counts, in the order of `numpy.indices`, and reduced in `crystal`.
 
-    def __init__(self, crystal: Crystal, counts: Sequence[int]) -> None:
-        self.crystal, self.counts = crystal, np.array(counts, dtype=int)
+    That is the `cell` itself, unless it holds a sheet. Then it is the upright cell, and all points lie in the plane.
+    """
+
+    def __init__(self, cell: Crystal, counts: Sequence[int]) -> None:
+        self.cell, self.counts, self.sheet = cell, np.array(counts, dtype=int), Vacuum.of(cell).sheet
+        self.crystal = crystal = self.sheet.upright if self.sheet else cell
+        self.periodic, self.axes = np.full(3, True), np.eye(3)  # lattice vectors; orthonormal directions
+        if self.sheet:
+            self.periodic = abs(crystal.lattice @ self.sheet.normal) < self.sheet.height / 2
+            self.axes = np.linalg.qr(crystal.lattice[self.periodic].T)[0].T
+            if (self.counts[~self.periodic] != 1).any():
+                flat = " ".join(map(str, np.where(self.periodic, self.counts, 1)))
+                raise InputError(f"the q-mesh of a sheet has one point along its normal, as {flat} has")
         self.points = np.indices(tuple(self.counts)).reshape(3, -1).T / self.counts
         self.group = LittleGroup.of(SpaceGroup.of(crystal), crystal.lattice, np.zeros(3))
         # q @ turn is the image of a reduced q.
         self._turns = np.rint(crystal.reciprocal @ self.group.momentum_maps.mT @ np.linalg.inv(crystal.reciprocal))
 
+    def from_cell(self, qpoints: Array) -> Array:
+        if not self.sheet:
+            return qpoints
+        return qpoints @ self.cell.reciprocal @ self.sheet.plane @ np.linalg.inv(self.crystal.reciprocal)
+
+    def to_cell(self, points: Array) -> Array:
+        """For a sheet the point nearest to Γ: at any other, slanting images are out of phase."""
+        if not self.sheet:
+            return points
+        return (self.near_gamma(points) @ np.linalg.inv(self.cell.reciprocal)).round(14) + 0.0
+
+    def near_gamma(self, points: Array) -> Array:
+        """The shortest Cartesian q + G of each point."""
+        basis, q = shortest_basis(self.crystal.reciprocal[self.periodic]), points @ self.crystal.reciprocal
+        around = np.array(list(product((0, -1, 1), repeat=len(basis))))
+        images = q[:, None] - (np.rint(q @ np.linalg.pinv(basis))[:, None] + around) @ basis
+        return images[np.arange(len(q)), np.linalg.norm(images, axis=2).round(9).argmin(axis=1)]
+
+    def holds(self, points: Array) -> Array:
+        return self._indices(points) >= 0
+
+    @property
+    def is_primitive(self) -> bool:
+        pure_translations = abs(self.group.rotations - np.eye(3)).max(axis=(1, 2)) < 1e-3
+        return bool((pure_translations & (self.group.signs > 0)).sum() == 1)
+
     @property
     def is_symmetric(self) -> bool:
-        return bool((self._indices(np.diag(1 / self.counts) @ self._turns) >= 0).all())
+        return bool(self.holds(np.diag(1 / self.counts) @ self._turns).all())
 
     def irreducible(self) -> tuple[Array, Array]:
         """One point of each star, Γ first, and the share of the mesh that each stands for."""

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from aiida_longwave import compute
+from aiida_longwave.convergence.qmesh import Step
 from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.settings import Resources
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.phonons import with_bands, with_matrices
 from aiida_longwave.io.plan import make_plan
+from aiida_longwave.launch.phonons import compute_step
 from aiida_longwave.properties.phonons.qmesh import QMesh
 
 HEXAGONAL = np.array([[1, 0, 0], [-0.5, 0.75**0.5, 0], [0, 0, 1]])
@@ -22,6 +24,11 @@ CASES = {
         Crystal([[5.3, -0.1, 4.9], [0.2, 5.0, 5.2], [4.9, 5.2, 0.3]], ("Al", "P"), [[0, 0.02, 0], [0.24, 0.27, 0.26]]),
         (3, 2, 2),
         TINY,
+    ),
+    "sheet": (
+        Crystal(HEXAGONAL * [6.2, 6.2, 15], ("P", "P"), [[1 / 3, 2 / 3, 0.078], [2 / 3, 1 / 3, -0.078]]),
+        (3, 3, 1),
+        TINY | {"kshifts": None, "kmesh": (3, 3, 1)},
     ),
     "screw axis": (
         Crystal(HEXAGONAL * [8.25, 8.25, 9.36], ("Se",) * 3, [[0.22, 0, 1 / 3], [0, 0.22, 2 / 3], [0.78, 0.78, 0]]),
@@ -54,8 +61,8 @@ def phonons_run(direct):
     def run(case):
         crystal, qmesh, choices = CASES[case]
         qpoints = QMesh(crystal, qmesh).irreducible()[0][1:].tolist()
-        matrices = [direct(case, qpoint)["dynamical_matrix"] for qpoint in qpoints]
-        result = with_matrices(compute(crystal, provenance=False, **choices), qmesh, qpoints, matrices)
-        return with_bands(result, "quadrupole", tolerance=0.05)
+        result, step = compute(crystal, provenance=False, **choices), Step(choices["ecut"], [*map(tuple, qpoints)], "")
+        matrices = compute_step(result, make_plan(crystal, Choices(**choices)), step)
+        return with_bands(with_matrices(result, qmesh, qpoints, list(matrices.values())), "quadrupole")
 
     return run

@@ -68,7 +68,7 @@ def test_anaddb_interpolates_to_our_frequencies(phonons_run, anaddb, case, long_
     )
     blocks = re.findall(r"Phonon frequencies in cm-1\s*:\n((?:-.*\n)+)", text)
     theirs = np.array([re.findall(r"-?\d\.\d+E[-+]\d+", block) for block in blocks], dtype=float)
-    assert phonons_of(result, long_range).frequencies(QPOINTS) == pytest.approx(theirs, abs=0.02)
+    assert phonons_of(result, long_range, False).frequencies(QPOINTS) == pytest.approx(theirs, abs=0.02)
 
 
 @pytest.mark.parametrize("case", ["cubic", "left-handed triclinic", "screw axis"])

@@ -1,0 +1,57 @@
+"""The phonons of a run without AiiDA. `longwave.phonons` takes the same steps as jobs."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from ..convergence.qmesh import Computed, PhononChoices, Point, Step
+from ..engine.arrays import Array
+from ..engine.execution.pipeline import Pipeline, launch
+from ..engine.model import Model
+from ..engine.runtime.storage import StageData
+from ..engine.settings import Resources, Settings
+from ..io.choices import Choices
+from ..io.phonons import properties_for, step_after, with_phonons
+from ..io.plan import Plan, make_plan
+from ..io.result_file import Result, result_crystal
+
+Progress = Callable[[str], None]
+
+
+def choices_at_gamma(structure: Any, choices: Choices, phonons: PhononChoices) -> Choices:
+    """With what the phonons need of the run at Γ. Bad input is refused here, before anything is computed."""
+    cell = make_plan(structure, choices).structure.computed
+    phonons.meshes(cell)
+    return replace(choices, properties=properties_for(cell, choices.properties, phonons.stability_only))
+
+
+def add_phonons(result: Result, plan: Plan, choices: PhononChoices, progress: Progress | None = None) -> Result:
+    """`result` is that of the run at Γ. Of its `plan` only the pseudopotentials and the resources are used."""
+    computed: dict[tuple[float, Point], Array] = {}
+    while isinstance(step := step_after(result, choices, computed), Step):
+        if progress:
+            progress(step.announcement)
+        computed |= compute_step(result, plan, step, progress)
+    return with_phonons(result, choices, computed)
+
+
+def compute_step(result: Result, plan: Plan, step: Step, progress: Progress | None = None) -> Computed:
+    """The ground state is made again, which costs less than one q-point."""
+
+    def matrices(pipeline: Pipeline) -> Computed:
+        parents, found = {"ground_state": StageData(states=pipeline.new_states())}, {}
+        pipeline.run("ground_state", {}, parents["ground_state"])
+        for qpoint in step.qpoints:
+            at_q, data = (
+                replace(pipeline, stages={"phonon": {"qpoint": qpoint}}),
+                StageData(states=pipeline.new_states()),
+            )
+            found[step.ecut, qpoint] = at_q.run("phonon", parents, data).tensors["dynamical_matrix"]
+        return found
+
+    settings = Settings.from_dict({key: x for key, x in result["settings"].items() if key != "pseudopotentials"})
+    if step.ecut != settings.ecut:
+        settings = replace(settings, ecut=step.ecut, fft_grid=None)
+    model, stages = Model(result_crystal(result), plan.pseudos, settings), ("ground_state", "phonon")
+    resources = Resources(threads=plan.choices.threads, kernels=plan.choices.kernels)
+    return launch(matrices, model, {name: {} for name in stages}, resources, progress)
