@@ -18,9 +18,8 @@ from cases import CASES, parse_arguments
 from aiida_longwave.engine.arrays import Array
 from aiida_longwave.engine.bands.sternheimer import Sternheimer
 from aiida_longwave.engine.execution.pipeline import run_stages
-from aiida_longwave.engine.kernels.box import Box
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian
-from aiida_longwave.engine.kernels.products import Products
+from aiida_longwave.engine.kernels.interface import Grid, Kernels
 from aiida_longwave.engine.plan import TENSORS, plan_stages
 from aiida_longwave.engine.pseudo import read_pseudopotential
 from aiida_longwave.engine.runtime.runtime import Runtime
@@ -38,47 +37,51 @@ def gemm_rate() -> float:
 
 
 def count(owner: type, method: str, name: str, operations: Callable[..., float]) -> None:
-    """`operations` gets the method's owner, its first argument and its result."""
+    """`operations` gets the method's owner, its arguments and its result."""
     inner = getattr(owner, method)
 
     def counted(self: Any, *arguments: Any) -> Any:
         start, result = time.perf_counter(), inner(self, *arguments)
         SECONDS[name] += time.perf_counter() - start
-        OPERATIONS[name] += operations(self, arguments[0], result)
+        OPERATIONS[name] += operations(self, arguments, result)
         return result
 
     setattr(owner, method, counted)
 
 
-def transform(box: Box) -> float:
-    (_, my, mz), (nx, ny, nz) = box.extents, box.grid
+def transform(kernels: Kernels, grid: Grid) -> float:
+    (_, my, mz), (nx, ny, nz) = np.ptp(kernels.miller, axis=0) + 1, grid
     return 5 * nx * (SPHERE_SECTION * my * mz * np.log2(nx) + ny * mz * np.log2(ny) + ny * nz * np.log2(nz))
 
 
 def application(hamiltonian: Hamiltonian, kets: int = 0) -> float:
     """Of H to one state, and of a preconditioner with some kets."""
-    projections = len(hamiltonian.waves) * (8 * len(hamiltonian._separable.matrix) + 16 * kets)
-    return (2 * transform(hamiltonian._local.box) + projections) * hamiltonian.kinetic.itemsize / 4
+    projections = len(hamiltonian.waves) * (8 * len(hamiltonian.kernels.couplings) + 16 * kets)
+    return (
+        (2 * transform(hamiltonian.kernels, hamiltonian.local.box.grid) + projections)
+        * hamiltonian.kinetic.itemsize
+        / 4
+    )
 
 
-def solver(equation: Sternheimer, _: Array, applications: int) -> float:
+def solver(equation: Sternheimer, _: Any, applications: int) -> float:
     return applications * application(
         equation._hamiltonian, equation._occupied.shape[1] + len(equation._empty.energies)
     )
 
 
-def products(owner: Products, fields: Array, result: Array) -> float:
+def products(kernels: Kernels, arguments: tuple[Any, ...], result: Array) -> float:
     """One transform for each band, and one for each of its perturbations."""
-    _, bands, perturbations = (fields if fields.ndim == 3 else result).shape
-    return transform(owner._box) * bands * (1 + perturbations) * result.real.itemsize / 4
+    fields, bands = result if result.ndim == 4 else arguments[0], arguments[2].shape[1]
+    return transform(kernels, fields.shape[1:]) * bands * (1 + len(fields)) * result.real.itemsize / 4
 
 
 def main() -> None:
     options = parse_arguments(__doc__, list(CASES))
     count(Sternheimer, "improve", "Sternheimer equations", solver)
-    count(Hamiltonian, "shifted", "H elsewhere", lambda owner, energies, _: len(energies) * application(owner))
-    for method in ("potentials_on_states", "densities"):
-        count(Products, method, "first-order densities and potentials", products)
+    count(Hamiltonian, "shifted", "H elsewhere", lambda owner, given, _: len(given[0]) * application(owner))
+    for method in ("products", "overlaps"):
+        count(Kernels, method, "first-order densities and potentials", products)
     for name in options.names:
         case, rate = CASES[name], gemm_rate()
         files = case.files(options.pseudos)

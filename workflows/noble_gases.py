@@ -22,10 +22,9 @@ ARGON_TERMS = {
 
 def main(study):
     for symbol, published in PAPER.items():
-        if study.toy and symbol != "He":
-            break
-        atom = Crystal((7 if study.toy else 14) * np.eye(3), (symbol,), [[0, 0, 0]])
-        result = study.run("dispersion", atom, symbol, {"ecut": study.choices.ecut or CUTOFFS[symbol]})
+        atom = Crystal((8 if study.toy else 14) * np.eye(3), (symbol,), [[0, 0, 0]])
+        ecut = {"ecut": study.choices.ecut or CUTOFFS[symbol]}
+        result = study.compute(atom, symbol, **ecut) if study.toy else study.run("dispersion", atom, symbol, ecut)
         values = result_values(result)
         longitudinal, transverse, shear = 1000 * values["flexoelectric_clamped"][CUBIC_INDICES]
         compare(CUBIC, (longitudinal, transverse, shear), published)
@@ -33,7 +32,7 @@ def main(study):
         analytic = isolated_atom_flexoelectric(values["dielectric"][0, 0], moment, atom.volume)
         compare(CUBIC[:2], (longitudinal, transverse), [1000 * ATOMIC_UNIT_IN["nC/m"] * analytic] * 2, "analytic")
         print(f"mu_L/mu_T = {longitudinal / transverse:.5f}, mu_S/mu_L = {shear / longitudinal:.5f}\n")
-        if symbol == "Ar" or study.toy:
+        if symbol == "Ar":
             for (name, row), term in zip(ARGON_TERMS.items(), values["flexoelectric_terms"], strict=True):
                 compare([f"{name} {key}" for key in CUBIC], 1000 * term[CUBIC_INDICES], row)
 
