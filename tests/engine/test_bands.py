@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import eigvalsh
 
 from aiida_longwave.engine.bands.eigenstates import solve_bands
 from aiida_longwave.engine.execution.pipeline import run_stages
@@ -27,9 +28,9 @@ def test_tight_shells_against_dense_diagonalization(symbols, half_edge, ecut):
     local = LocalPotential(model.basis.box, model.sphere, model.atoms.local.total().values + screening, np.complex64)
     for index in range(len(model.mesh)):
         hamiltonian = Hamiltonian(model.basis[index], local)
-        exact = np.linalg.eigvalsh(hamiltonian.lowest_block(len(model.basis[index])))
+        exact = eigvalsh(hamiltonian.lowest_block(len(model.basis[index])), subset_by_index=(0, model.bands))
         found = solve_bands(hamiltonian, model.bands, None, 3e-3, 3e-3).values
-        assert_allclose(found[: model.bands + 1], exact[: model.bands + 1], atol=2e-4)
+        assert_allclose(found[: model.bands + 1], exact, atol=2e-4)
 
 
 def test_the_sigma_states_of_a_light_sheet_do_not_hide_behind_those_of_the_vacuum():

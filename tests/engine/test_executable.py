@@ -21,6 +21,8 @@ from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.execution import sharing
 from aiida_longwave.engine.execution.executable import main
 from aiida_longwave.engine.execution.memory import available_memory, estimate_memory
+from aiida_longwave.engine.execution.pipeline import run_stages
+from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.plan import TENSORS, plan_stages
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
 from aiida_longwave.engine.response.linear_problem import LinearProblem
@@ -135,6 +137,39 @@ def test_forks_and_batches_share_one_kpoint(wurtzite, compute, monkeypatch):
     monkeypatch.setattr(context, "BATCH_ELEMENTS", 5000)
     for name, found in compute(wurtzite, resources=Resources(threads=2), **settings).items():
         assert_allclose(found, expected[name], rtol=0, atol=1e-7 * abs(expected[name]).max() + 1e-9, err_msg=name)
+
+
+def test_ranks_are_laid_out_for_the_kpoints_that_a_phonon_has(silicon, pseudos):
+    settings, options = Settings(**TIGHT | {"kmesh": [2, 2, 2]}), {"qpoint": [0.5, 0.5, 0.5]}
+    stages, model = {"ground_state": {}, "phonon": options}, Model(silicon, pseudos, settings)
+    alone, shared = (run_stages(silicon, pseudos, settings, stages, Resources(n))["phonon"] for n in (1, 2))
+    assert alone.diagnostics["kpoints"] == sharing.kpoint_count(model, stages) < len(model.whole_mesh())
+    assert_allclose(*(result.tensors["dynamical_matrix"] for result in (alone, shared)), atol=1e-7)
+    for unsure in ({}, {"qpoint": "L"}, options | {"displacements": [[0, [1, 0, 0]]]}):
+        assert sharing.kpoint_count(model, {"phonon": unsure}) == len(model.whole_mesh())
+
+
+PEAK = """
+import sys
+from aiida_longwave.engine.execution.executable import main
+main([sys.argv[1]])
+print([line.split()[1] for line in open("/proc/self/status") if "VmHWM" in line][0])
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_the_memory_estimate_is_safe_and_close(wurtzite, tmp_path):
+    settings = SETTINGS | {"ecut": 25, "kmesh": [1, 1, 1], "kshifts": [[0, 0, 0.25]], "scf_tolerance": 1e-3}
+    settings["response_tolerance"] = 0.05
+    options = {"perturbations": ["displacement"], "energies_only": True}
+    pseudos = {s: read_pseudopotential(builtin_content(s, "lda-pw92"), s) for s in wurtzite.species}
+    assert main([write_job(tmp_path / "ground_state", wurtzite, settings=settings)]) == 0
+    parents = {"ground_state": "../ground_state"}
+    job = Path(write_job(tmp_path / "job", wurtzite, "response", tmp_path, settings=settings, options=options))
+    job.write_text(json.dumps(json.loads(job.read_text()) | {"parents": parents}))
+    peak = 1024 * int(subprocess.check_output([sys.executable, "-c", PEAK, job]).split()[-1])
+    assert outcome(job.parent)["error"] is None
+    assert 1 < estimate_memory(wurtzite, pseudos, Settings(**settings), {"response": options}, 1).in_memory / peak < 1.5
 
 
 def test_a_lone_rank_variable_needs_no_mpi(monkeypatch):

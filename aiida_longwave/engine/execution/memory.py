@@ -18,7 +18,7 @@ from ..runtime.context import BATCH_ELEMENTS
 from ..settings import Settings
 from ..system.checks import plane_wave_count
 from ..system.crystal import Crystal
-from .sharing import kpoint_count, useful_ranks
+from .sharing import layout_for, phonon_group, useful_ranks
 
 _INTERPRETER = 120 << 20
 
@@ -48,8 +48,8 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     """Of each rank. From counts alone, so that it costs nothing even for a job that is far too large."""
     atoms, waves = len(model.crystal), plane_wave_count(model.crystal, model.settings.ecut)
     item = np.dtype(working_precision(model.settings.response_tolerance)).itemsize
-    kpoints = -(-kpoint_count(model, stages) // ranks)
-    share = 1 / max(1, ranks // kpoint_count(model, stages))  # of the bands at each
+    layout = layout_for(model, stages, ranks)
+    kpoints, share = np.bincount(layout.owners).max(), 1 / min(layout.team_sizes)  # of the bands at each
     sizes, count = {FIELD: 3, DISPLACEMENT: 3 * atoms, STRAIN: 6}, 0
     if "response" in stages or "long_wave" in stages:
         count = sum(sizes.get(name, 0) for name in stages.get("response", {}).get("perturbations", PERTURBATIONS))
@@ -57,18 +57,20 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
         count = len(stages["phonon"].get("displacements") or range(3 * atoms))
     projectors, solved = model.projector_count, bands_with_empty(model.bands)
     sphere, grid, states = 8 * waves, float(np.prod(model.grid)), model.state_length * model.bands
+    elements = states * count * share
+    batch = elements / (1 + elements // BATCH_ELEMENTS)
+    order, parts = len(model.group.rotations), 1  # fields are mixed on the wedge, and are real
+    if "phonon" in stages:
+        order, parts = int((phonon_group(model, stages["phonon"]).signs > 0).sum()), 2
+    history = sphere * item * (2 * first_order.HISTORY + 6) / order
 
-    # A phonon may have no symmetry. Otherwise fields are mixed on the wedge.
-    order = 1 if "phonon" in stages else len(model.group.rotations)
-    batch = min(states * count * share, 1.5 * BATCH_ELEMENTS)
-
-    shared = sphere * (1500 + 16 * atoms) + grid * 300
-    shared += count * (sphere * (item * (2 * first_order.HISTORY + 6) / order + 100) + grid * 28)
-    # What one k-point needs while it is worked on.
-    working = 16 * 12 * (model.state_length * solved + waves * projectors) + grid * 200
-    if count or "k_response" in stages:
-        working += states * item * 100 * share + batch * 70
-    least = _INTERPRETER + shared + working
+    # The steps that need most room. They follow one another, so only the largest counts.
+    eigensolver = 16 * 12 * (model.state_length * solved + waves * projectors) + grid * 200
+    k_derivatives = item * (100 * states * share + 10 * waves * projectors) * ("k_response" in stages)
+    sweep = count * (history + 35 * sphere + 1.25 * item * parts * grid) + 50 * item * states * share + 35 * batch
+    fields = count * (70 * sphere + 20 * parts * grid)
+    shared = _INTERPRETER + sphere * (1500 + 16 * atoms) + grid * 300
+    least = shared + max(eigensolver, k_derivatives, sweep if count else 0, fields)
     stored = model.state_length * 16 * solved + waves * (12 * projectors + 400)
     stored += states * (16 + item * (5 + 2 * count * share))
     stored += states * (item * (3 + 9 * share) * ("k_response" in stages) + 16 * ("phonon" in stages))

@@ -1,19 +1,31 @@
 """How many ranks a calculation can use, and how they share it."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from ..model import Model
 from ..runtime.teams import TeamLayout
+from ..system.symmetry import LittleGroup
 
 _LEAST_SHARE = 10_000  # plane waves times bands, below which a further rank at one k-point gains nothing
 
 
+def phonon_group(model: Model, options: Mapping[str, Any]) -> LittleGroup:
+    """The operations that a phonon is sure to keep. Without a q, or with any further option, only the identity."""
+    with suppress(TypeError, ValueError):  # the stage will say what is wrong
+        if set(options) == {"qpoint"} and np.isfinite(q := np.array(options["qpoint"], float).reshape(3)).all():
+            return LittleGroup.of(model.group, model.crystal.lattice, q @ model.given_crystal.reciprocal)
+    return model.operations.subgroup(np.arange(1))
+
+
 def kpoint_count(model: Model, stages: Mapping[str, Any]) -> int:
     """For a phonon, at most."""
-    return len(model.whole_mesh() if "phonon" in stages else model.mesh)
+    if "phonon" not in stages:
+        return len(model.mesh)
+    return len(model.whole_mesh().reduced_by(phonon_group(model, stages["phonon"]).momentum_maps))
 
 
 def useful_ranks(model: Model, stages: Mapping[str, Any]) -> int:
