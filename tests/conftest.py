@@ -32,12 +32,12 @@ os.environ["PATH"] = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
 gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each collection slow
 
 # Each file goes whole to one process, so the longest must start first.
-LONGEST = ["test_samples.py", "test_screen.py", "test_dispersion.py", "test_servers.py", "test_faults.py"]
+LONGEST = ["test_samples.py", "test_scripts.py", "test_screen.py", "test_servers.py", "test_faults.py"]
 QUICK_FOLDERS = ["properties", "convergence", "io"]
 
 
 def pytest_addoption(parser):
-    parser.addoption("--everything", action="store_true", help="also run the manual's samples and the database servers")
+    parser.addoption("--everything", action="store_true", help="also run daemons, servers, scripts and doc samples")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -74,10 +74,13 @@ def tiny():
 
 @pytest.fixture(scope="session")
 def profile():
-    """The profile that a first run makes, loaded."""
+    """The profile that a first run makes, loaded. Runs in this process start no broker, which would cost time."""
+    from aiida_longwave.launch import broker
     from aiida_longwave.launch.profile import load_or_create_profile
 
-    return load_or_create_profile()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(broker.Receiver, "is_up", lambda self: False)
+        yield load_or_create_profile()
 
 
 @pytest.fixture(scope="session")

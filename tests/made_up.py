@@ -70,7 +70,7 @@ class _Answering(Runner):
         name = process.build_process_type().partition("longwave.")[2].removesuffix(".base")
         is_job, label = issubclass(process, CalcJob), inputs.get("metadata", {}).get("call_link_label")
         folder = Path(tempfile.mkdtemp(dir=self.folder))
-        call = Call(name, label, dict(inputs.get("job", inputs)), is_job or "job" in inputs, folder)
+        call = Call(name, label, _copied(dict(inputs.get("job", inputs))), is_job or "job" in inputs, folder)
         self.calls.append(call)
         if (answer := self.answer(call)) is None:
             assert not is_job, f"no answer to the job {name}"

@@ -41,6 +41,12 @@ def test_an_option_that_can_change_the_numbers_or_the_outputs_is_in_the_key(is_r
     assert not is_reused(job_builder("ground_state"), **options)
 
 
+def test_other_settings_are_in_the_key(is_reused, job_builder):
+    builder = job_builder("ground_state")
+    builder.settings = orm.Dict(builder.settings.get_dict() | {"kshifts": [[0.5, 0, 0]]})
+    assert not is_reused(builder)
+
+
 def test_what_decides_only_the_wait_is_not_in_the_key(is_reused, job_builder):
     resources = {"num_machines": 2, "tot_num_mpiprocs": 6}
     wait = {"threads": 3, "withmpi": True, "resources": resources, "queue_name": "long", "max_memory_kb": 10**7}

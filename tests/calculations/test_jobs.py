@@ -2,7 +2,6 @@
 
 import io
 import json
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -16,8 +15,18 @@ from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.structures.nodes import to_crystal, to_structure
 from aiida_longwave.launch.foreground import run_in_foreground
+from tests.made_up import Call
 
-SCRIPTS = Path(__file__).parents[2] / "calculations"
+
+@pytest.fixture
+def in_process(tmp_path_factory):
+    """The outputs or the exit code, from the job's own input file and parser, but without a scheduler."""
+
+    def run(builder):
+        name = builder.process_class.stage
+        return Call(name, None, builder._inputs(prune=True), True, tmp_path_factory.mktemp(name)).compute()
+
+    return run
 
 
 def builtin(symbol, name="builtin"):
@@ -38,10 +47,10 @@ def test_a_job_records_its_versions_and_keeps_wavefunctions_out_of_the_repositor
         assert not [name for name in job.outputs.retrieved.list_object_names() if name.endswith(".h5")]
 
 
-def test_the_phonon_job_returns_a_hermitian_dynamical_matrix(job_builder):
+def test_the_phonon_job_returns_a_hermitian_dynamical_matrix(in_process, job_builder):
     builder = job_builder("phonon")
     builder.parameters = orm.Dict({"qpoint": [0.5, 0.5, 0]})
-    tensors = run_in_foreground(builder).outputs.tensors
+    tensors = in_process(builder)["tensors"]
     matrix = tensors.get_array("dynamical_matrix").reshape(6, 6)
     assert np.allclose(matrix, matrix.conj().T, atol=1e-5)
     assert np.linalg.eigvalsh(matrix).max() > 0.05
@@ -90,41 +99,41 @@ def test_other_bad_inputs_are_refused_before_anything_runs(job_builder, aluminiu
         (("Al", "Al"), 0.5, "ERROR_NO_GAP"),
     ],
 )
-def test_an_unusable_crystal_gets_a_named_exit_code_and_no_tensor(job_builder, silicon, symbols, second, label):
+def test_an_unusable_crystal_gets_a_named_exit_code(in_process, job_builder, silicon, symbols, second, label):
     builder = job_builder("ground_state")
     builder.structure = to_structure(Crystal(silicon.lattice, symbols, [[0, 0, 0], [second] * 3]))
     builder.pseudos = {symbol: builtin(symbol) for symbol in symbols}
-    job = run_in_foreground(builder)
-    assert job.exit_status == job.process_class.exit_codes[label].status, job.exit_message
-    assert "tensors" not in job.outputs
-    assert not job.base.caching.is_valid_cache
+    assert in_process(builder).status == builder.process_class.exit_codes[label].status
 
 
-def test_an_unreadable_pseudopotential_gets_its_exit_code(job_builder):
+def test_an_unreadable_pseudopotential_gets_its_exit_code_and_is_never_reused(job_builder):
     builder = job_builder("ground_state")
     builder.pseudos = {"Si": orm.SinglefileData(io.BytesIO(b"\x00\xff nothing"))}
     job = run_in_foreground(builder)
     assert job.exit_status == job.process_class.exit_codes.ERROR_PSEUDOPOTENTIAL.status
+    assert "tensors" not in job.outputs and not job.base.caching.is_valid_cache
 
 
 @pytest.mark.parametrize(
-    ("damage", "label"),
+    ("damage", "label", "message"),
     [
-        ("rm result.json", "ERROR_JOB_KILLED"),
-        ("truncate -s 20 result.json", "ERROR_UNREADABLE_OUTPUT"),
-        ("truncate -s 200 tensors.npz", "ERROR_UNREADABLE_OUTPUT"),
-        ("python -c \"import numpy; numpy.savez('tensors.npz', forces=[numpy.nan])\"", "ERROR_UNREADABLE_OUTPUT"),
+        ("rm result.json; echo no such module >&2", "ERROR_JOB_KILLED", "no such module"),
+        ("truncate -s 20 result.json", "ERROR_UNREADABLE_OUTPUT", "result.json"),
+        ("truncate -s 200 tensors.npz", "ERROR_UNREADABLE_OUTPUT", "tensors.npz"),
+        ("mv nan.npz tensors.npz", "ERROR_UNREADABLE_OUTPUT", "nan in forces"),
     ],
 )
-def test_damaged_output_never_passes_for_a_result(job_builder, damage, label):
-    builder = job_builder("ground_state")
-    builder.metadata.disable_cache = True
-    builder.metadata.options.append_text = damage
+def test_damaged_output_never_passes_for_a_result(job_builder, tmp_path, damage, label, message):
+    builder, whole = job_builder("ground_state"), job_builder("k_response").parents["ground_state"].get_remote_path()
+    np.savez(tmp_path / "nan.npz", forces=[np.nan])
+    copy = f"cp '{whole}/result.json' '{whole}/tensors.npz' '{tmp_path}/nan.npz' ."
+    builder.metadata.options.prepend_text = f"{copy}; {damage}; exit"
     job = run_in_foreground(builder)
-    assert job.exit_status == job.process_class.exit_codes[label].status
+    assert job.exit_status == job.process_class.exit_codes[label].status and message in job.exit_message
     assert "tensors" not in job.outputs
 
 
+@pytest.mark.everything
 def test_two_ranks_give_the_serial_result(job_builder):
     pytest.importorskip("mpi4py")
     serial = run_in_foreground(job_builder("response"))
@@ -155,13 +164,15 @@ def test_names_stay_out_of_the_job_and_limits_reach_the_engine(runner, job_build
     assert job["resources"] == {"threads": 1, "memory_bytes": 921_600, "seconds": 900}
 
 
-def test_upf_and_psp8_nodes_of_one_pseudopotential_give_one_energy(job_builder, shared, aluminium_phosphide):
+def test_upf_and_psp8_nodes_of_one_pseudopotential_give_one_energy(
+    in_process, job_builder, shared, aluminium_phosphide
+):
     energies = []
     for kind, suffix in ((UpfData, "upf"), (Psp8Data, "psp8")):
         builder = with_settings(job_builder("ground_state"), xc="pbe")
         builder.structure = to_structure(aluminium_phosphide)
         builder.pseudos = {symbol: kind(shared / "pseudos" / f"{symbol}.pbe-nocc.{suffix}") for symbol in ("Al", "P")}
-        energies.append(run_in_foreground(builder).outputs.tensors.get_array("total_energy"))
+        energies.append(in_process(builder)["tensors"].get_array("total_energy"))
     assert energies[0] == pytest.approx(energies[1], abs=2e-4)
 
 
@@ -171,14 +182,3 @@ def test_a_crystal_survives_the_database_with_its_axes_and_atoms(profile):
     assert back.symbols == crystal.symbols
     assert np.allclose(back.lattice, crystal.lattice, rtol=0, atol=1e-11)
     assert np.allclose(back.reduced_positions, crystal.reduced_positions, rtol=0, atol=1e-11)
-
-
-@pytest.mark.parametrize(
-    ("script", "printed"),
-    [("long_wave", ["ground state", "k response", "response", "long wave"]), ("phonon", ["ground state", "phonon"])],
-)
-def test_verdi_runs_the_example_scripts(code, tmp_path, script, printed):
-    done = subprocess.run(["verdi", "run", SCRIPTS / f"{script}.py"], capture_output=True, text=True, cwd=tmp_path)
-    assert done.returncode == 0, done.stderr
-    lines = [line for line in done.stdout.splitlines() if ": " in line and line[0].islower()]
-    assert [line.partition(":")[0].rpartition(" ")[0] for line in lines] == printed

@@ -33,6 +33,22 @@ def builder_for(silicon, tiny):
     return build
 
 
+@pytest.fixture(params=["code", pytest.param("ssh_code", marks=pytest.mark.everything)])
+def any_code(request):
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture
+def wait_until():
+    def wait(condition):
+        deadline = time.monotonic() + 600
+        while not condition():
+            assert time.monotonic() < deadline
+            time.sleep(0.05)
+
+    return wait
+
+
 @pytest.fixture
 def jobs():
     def of(workflow):

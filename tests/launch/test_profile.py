@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 from aiida import orm
 
 from aiida_longwave.launch import profile as setup
@@ -38,6 +39,7 @@ def in_folder(folder):
     return pipes | {"env": os.environ | {"AIIDA_PATH": str(folder)}}
 
 
+@pytest.mark.everything
 def test_two_first_runs_at_once_share_one_profile_on_which_the_daemon_works(tmp_path):
     there = in_folder(tmp_path / "a new home")
     runs = [subprocess.Popen(RUN, **there) for _ in range(2)]
@@ -57,6 +59,7 @@ def test_two_first_runs_at_once_share_one_profile_on_which_the_daemon_works(tmp_
     assert done.stdout.splitlines() == ["0 True False", "True False"], done.stderr
 
 
+@pytest.mark.everything
 def test_an_existing_profile_is_used_and_its_configuration_stays_as_it_is(tmp_path):
     there = in_folder(tmp_path)
     subprocess.run(["verdi", "presto", "--no-broker", "--profile-name", "mine"], check=True, **there)
@@ -75,9 +78,3 @@ def test_a_moved_installation_gets_a_code_of_its_own(code, tmp_path, monkeypatch
         assert setup.find_code().uuid == moved.uuid
     assert (moved.label, moved.computer.uuid) == ("longwave-2", code.computer.uuid)
     assert setup.find_code().uuid == orm.load_code("longwave").uuid == code.uuid
-
-
-def test_the_broker_of_a_run_that_has_already_ended_stops_too(tmp_path):
-    """It holds a lock that the next run waits for."""
-    command = [sys.executable, "-m", "aiida_longwave.launch.broker", tmp_path, tmp_path / "no daemon"]
-    assert subprocess.run(command, timeout=120).returncode == 0

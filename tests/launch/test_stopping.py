@@ -1,35 +1,25 @@
-"""Ctrl-C, `verdi process kill` and SIGKILL, and what the next run finds."""
+"""Ctrl-C and SIGKILL, and what the next run finds."""
 
-import os
 import signal
 import subprocess
-import time
 from pathlib import Path
 
 import pytest
 from aiida import orm
-from aiida.manage import get_manager
 from aiida.tools.archive import create_archive
 
-from aiida_longwave.engine.errors import LongwaveError
+from aiida_longwave import compute
+from aiida_longwave.launch import foreground
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
 from aiida_longwave.launch.stopping import settle_abandoned_runs, stop_jobs
 
 SILICON = Path(__file__).parents[2] / "structures" / "Si.cif"
 
 
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.05)
-
-
-@pytest.mark.parametrize("where", ["code", "ssh_code"])
 def test_ctrl_c_stops_the_job_and_the_next_run_goes_on_from_its_checkpoint(
-    request, where, builder_for, jobs, working_in
+    any_code, builder_for, jobs, working_in, wait_until
 ):
-    code, lines = request.getfixturevalue(where), []
+    code, lines = any_code, []
 
     def first_job():
         return jobs(orm.load_node(int(lines[0].split()[-1])))[0]
@@ -58,53 +48,72 @@ def test_ctrl_c_stops_the_job_and_the_next_run_goes_on_from_its_checkpoint(
     assert again.base.caching.get_cache_source() == job.uuid
 
 
-@pytest.fixture
-def killed_daemon(profile):
-    """It has left its PID file, and the number now belongs to another process."""
-    pid_file = Path(get_manager().get_daemon_client().circus_pid_file)
-    pid_file.write_text(str(os.getpid()))
-    yield
-    pid_file.unlink(missing_ok=True)
+def test_a_stage_that_has_ended_unparsed_at_ctrl_c_is_not_computed_again(any_code, builder_for, jobs, wait_until):
+    lines = []
 
-
-def test_verdi_kills_a_live_run_while_no_daemon_runs(code, builder_for, jobs, working_in, killed_daemon):
-    lines, verdi, deadline = [], [], time.monotonic() + 120
-
-    def kill_from_outside(line):
+    def press_ctrl_c(line):
         lines.append(line)
-        if len(lines) == 2:
-            words = ["verdi", "process", "kill", lines[0].split()[-1]]
-            verdi.append(subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True))
-        assert time.monotonic() < deadline
+        if len(lines) == 2:  # AiiDA stands still meanwhile
+            folder = jobs(orm.load_node(int(lines[0].split()[-1])))[0].get_remote_workdir()
+            wait_until(Path(folder, "result.json").exists)
+            raise KeyboardInterrupt
 
-    node = run_in_foreground(builder_for(code, endless=True), kill_from_outside)
-    assert "processed" in verdi[0].communicate()[0]
-    with pytest.raises(LongwaveError, match="Killed through `verdi process kill`"):
-        raise_if_failed(node)
-    assert all(each.is_killed for each in (node, *jobs(node)))
-    assert not working_in(jobs(node)[0])
-    wait_until(lambda: not get_manager().get_broker().check_service_reachable())
+    slow_to_end = {"options": {"append_text": "[ -e restart ] || sleep 600"}}
+    with pytest.raises(KeyboardInterrupt):
+        run_in_foreground(builder_for(any_code, **slow_to_end), press_ctrl_c)
+    (stopped,) = jobs(orm.load_node(int(lines[0].split()[-1])))
+    assert stopped.is_killed and "tensors" not in stopped.outputs
+
+    (job,) = jobs(run_in_foreground(builder_for(any_code, **slow_to_end), lines.append))
+    assert job.is_finished_ok and job.get_job_id() is None and "ground state: reused from an earlier run" in lines
+    assert job.inputs.restart_folder.uuid == stopped.outputs.remote_folder.uuid
+    assert Path(job.get_remote_workdir(), "ground_state.0.h5").is_file() and job.base.caching.is_valid_cache
 
 
-def test_the_next_command_settles_a_run_after_sigkill_but_no_live_one(cli, silicon_run, jobs, working_in, tmp_path):
-    words = ["aiida-longwave", "run", SILICON, "--protocol", "stringent", "--ecut", "31", "--threads", "1", "--clean"]
+def test_after_sigkill_the_next_run_settles_the_last_and_takes_over_its_stage(code, jobs, wait_until, tmp_path):
+    words = ["aiida-longwave", "run", SILICON, "--ecut", "3.125", "--kmesh", "1", "1", "1", "--properties", "forces"]
     with subprocess.Popen(words, stderr=subprocess.PIPE, text=True) as run:
         try:
             node = orm.load_node(next(int(line.split()[-1]) for line in run.stderr if line.startswith("Recording as")))
-            next(run.stderr)  # the engine's first line
             settle_abandoned_runs()
             assert not node.is_terminated
+            wait_until(lambda: jobs(node) and jobs(node)[0].get_job_id())
         finally:
             run.kill()
     (job,) = jobs(node)
-    assert working_in(job)
+    wait_until(Path(job.get_remote_workdir(), "result.json").exists)
+    assert not job.is_terminated
 
-    shown = cli("show", silicon_run.pk)
-    assert (shown.returncode, f"{node.pk} was left by a command that died" in shown.stderr) == (0, True)
-    assert node.is_killed and job.is_killed
-    assert all(each.is_sealed for each in (node, *node.called_descendants))
-    assert not working_in(job) and not Path(job.get_remote_workdir()).exists()
+    lines = []
+    result = compute(SILICON, ecut=3.125, kmesh=(1, 1, 1), properties=["forces"], progress=lines.append)
+    assert f"{node.pk} was left by a command that died" in "\n".join(lines)
+    assert node.is_killed and job.is_killed and all(each.is_sealed for each in (node, *node.called_descendants))
+    assert [each.get_job_id() for each in jobs(orm.load_node(result["provenance"]["pk"]))] == [None]
     assert create_archive([node], tmp_path / "run.aiida").is_file()
+
+
+def test_the_job_of_a_run_that_died_is_stopped_and_cleaned(code, builder_for, jobs, working_in, monkeypatch):
+    lines = []
+
+    def die(line):
+        lines.append(line)
+        assert len(lines) < 2
+
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(foreground, "settle", lambda *_: 1 / 0)
+        run_in_foreground(builder_for(code, endless=True, clean=True), die)
+    (job,) = jobs(orm.load_node(int(lines[0].split()[-1])))
+    assert working_in(job) and not job.is_terminated
+    settle_abandoned_runs()
+    assert job.is_killed and not working_in(job) and not Path(job.get_remote_workdir()).exists()
+
+
+def test_a_job_whose_computer_stays_out_of_reach_ends_the_run(code, builder_for, profile, monkeypatch):
+    monkeypatch.setitem(profile.options, "transport.task_maximum_attempts", 1)
+    computer = orm.Computer("no folder", "localhost", "", "core.local", "core.direct", "/dev/null/jobs").store()
+    computer.configure(safe_interval=0.0)
+    node = run_in_foreground(builder_for(orm.InstalledCode(computer, str(code.filepath_executable)).store()))
+    assert node.is_killed and "cannot go on" in node.process_status
 
 
 def test_a_process_that_has_the_number_of_an_old_job_is_left_alone(code, tmp_path):

@@ -2,6 +2,8 @@
 
 import asyncio
 import sqlite3
+import subprocess
+import sys
 import threading
 from contextlib import closing
 from pathlib import Path
@@ -17,7 +19,7 @@ from aiida_longwave.io import stored
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
 
 
-def test_compute_works_inside_a_running_loop_which_goes_on_afterwards(ssh_code, silicon, tiny):
+def test_compute_works_inside_a_running_loop_which_goes_on_afterwards(any_code, silicon, tiny):
     def energy(**choices):
         result = aiida_longwave.compute(silicon, **tiny, properties=["total_energy"], **choices)
         return result["results"]["total_energy"]["value"]
@@ -26,16 +28,37 @@ def test_compute_works_inside_a_running_loop_which_goes_on_afterwards(ssh_code, 
         get_manager().reset_runner()
         get_manager().get_runner(communicator=None)  # on this loop, as after any use of AiiDA in a notebook
         task, neighbour = asyncio.current_task(), asyncio.ensure_future(asyncio.sleep(0, "went on"))
-        value = energy(code=ssh_code)
+        value = energy(code=any_code)
         assert asyncio.current_task() is task
         return value, await neighbour
 
     expected = pytest.approx(energy(provenance=False), abs=1e-9)
     assert asyncio.run(first_cell()) == (expected, "went on")
-    assert energy(code=ssh_code) == expected  # the global runner's loop is closed by now
+    assert energy(code=any_code) == expected  # the global runner's loop is closed by now
     marker = asyncio.new_event_loop()
     assert get_manager().get_runner(loop=marker, communicator=None).loop is marker  # so `submit` gets the broker
     get_manager().reset_runner()
+
+
+LATER_CELL = """
+import asyncio, sys, plumpy
+from aiida import load_profile
+from aiida.storage.sqlite_temp import SqliteTempBackend
+from aiida_longwave import compute
+
+async def cell():
+    await plumpy.ensure_portal()  # as AiiDA has Jupyter do
+    print(compute(sys.argv[1], ecut=3, kmesh=(1, 1, 1), properties=["forces"])["provenance"]["pk"])
+
+load_profile(SqliteTempBackend.create_profile())
+asyncio.run(cell())
+"""
+
+
+@pytest.mark.everything
+def test_a_profile_in_memory_works_in_a_notebook(pytestconfig):
+    command = [sys.executable, "-c", LATER_CELL, pytestconfig.rootpath / "structures" / "Si.cif"]
+    assert int(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout) > 0
 
 
 @pytest.fixture
@@ -101,6 +124,7 @@ class Nothing(WorkChain):
         pass
 
 
+@pytest.mark.everything
 def test_cache_hits_over_ssh_leave_the_writes_of_other_processes_alone(ssh_code, builder_for, jobs, monkeypatch):
     class Together(WorkChain):
         @classmethod

@@ -8,16 +8,17 @@ from pathlib import Path
 
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
+from click.testing import CliRunner
 
 from aiida_longwave.calculations.stages import GroundStateCalculation
+from aiida_longwave.cli import main
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.launch.remote_code import Machine, register_code
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 
 
 @pytest.fixture
-def job_script(silicon, tiny, tmp_path, monkeypatch):
+def job_script(runner, silicon, tiny, tmp_path, monkeypatch):
     """The directives that a scheduler reads, which end at the first command, and the commands."""
     monkeypatch.chdir(tmp_path)
 
@@ -25,7 +26,7 @@ def job_script(silicon, tiny, tmp_path, monkeypatch):
         workflow = DispersionWorkChain.get_builder_from_protocol(code, silicon, **tiny | choices)
         inputs = {name: workflow[name] for name in ("code", "structure", "settings", "pseudos")}
         metadata = {"dry_run": True, "store_provenance": False, "options": workflow.options.get_dict()}
-        node = run_get_node(GroundStateCalculation, inputs | {"metadata": metadata}).node
+        node = runner.run_get_node(GroundStateCalculation, inputs | {"metadata": metadata}).node
         lines = Path(node.dry_run_info["folder"], "_aiidasubmit.sh").read_text().splitlines()
         lines = [line.strip() for line in lines if line.strip()]
         return list(takewhile(lambda line: line.startswith("#"), lines)), [x for x in lines if not x.startswith("#")]
@@ -42,14 +43,15 @@ def slurm_options(directives):
     return dict(re.findall(r"#SBATCH --([\w-]+)=(\S+)", "\n".join(directives)))
 
 
-def test_the_slurm_script(cli, profile, job_script, tmp_path):
+def test_the_slurm_script(profile, job_script, tmp_path):
     engine = tmp_path / "it's $(here)"
     engine.symlink_to(shutil.which("aiida-longwave-engine"))
     words = ["setup-code", "cluster", "--executable", engine, "--workdir", tmp_path, "--ranks", 4]
     words += ["--partition", "short", "--account", "a1", "--mpirun", "srun -n {tot_num_mpiprocs}"]
-    done = cli(*words, "--prepend", "export A=1")
-    assert done.returncode == 0 and "--code engine@cluster" in done.stdout, done.stderr
-    assert cli(*words, "--prepend", "export A=1").stdout == done.stdout
+    words = [*map(str, words), "--prepend", "export A=1"]
+    done = CliRunner().invoke(main, words)
+    assert done.exit_code == 0 and "--code engine@cluster" in done.stdout, done.stderr
+    assert CliRunner().invoke(main, words).stdout == done.stdout
 
     options = {"max_wallclock_seconds": 600, "environment_variables": {"B": "2"}}
     directives, commands = job_script("engine@cluster", options=options)

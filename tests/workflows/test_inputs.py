@@ -5,7 +5,6 @@ import io
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.engine import run_get_node
 from aiida.plugins import WorkflowFactory
 
 from aiida_longwave.calculations.cells import follow_relaxation, prepare_cells
@@ -13,7 +12,6 @@ from aiida_longwave.calculations.ports import validate_pseudos
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.io.structures.nodes import kind_masses, kinds_to_keep, to_structure
-from aiida_longwave.launch.foreground import run_in_foreground
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 
 SI30 = 29.97377
@@ -23,11 +21,11 @@ def isotope(name, mass=SI30):
     return orm.Kind(symbols="Si", name=name, mass=mass)
 
 
-def test_the_mass_of_a_kind_is_used_and_its_name_finds_the_pseudopotential(code, silicon, silicon_run, tiny):
+def test_the_mass_of_a_kind_is_used_and_its_name_finds_the_pseudopotential(made_up, code, silicon, silicon_run, tiny):
     builder = DispersionWorkChain.get_builder_from_protocol(code, silicon, properties=["phonon_frequencies"], **tiny)
     builder.structure = to_structure(silicon, [isotope("Si30"), isotope("Si30b")])
     builder.pseudos = dict.fromkeys(["Si30", "Si30b"], builder.pseudos["Si"])
-    node = run_in_foreground(builder)
+    node, _ = made_up(builder)
     heavy, natural = result_from_node(node), result_from_node(silicon_run)
     assert heavy["masses"] == {"Si": SI30} and node.outputs.structure.get_kind_names() == ["Si30", "Si30b"]
     highest = [result["results"]["phonon_frequencies"]["value"][-1] for result in (heavy, natural)]
@@ -47,7 +45,7 @@ def test_kinds_outlast_reducing_and_relaxing_a_cell(profile):
 
 
 @pytest.mark.parametrize("name", ["dispersion", "convergence", "elastic"])
-def test_two_masses_of_one_element_are_refused_until_one_is_chosen(code, silicon, tiny, name):
+def test_two_masses_of_one_element_are_refused_until_one_is_chosen(runner, code, silicon, tiny, name):
     workchain = WorkflowFactory(f"longwave.{name}")
     mixed = to_structure(silicon, [orm.Kind(symbols="Si"), isotope("Si30")])
     with pytest.raises(InputError, match=r"differ in mass \(Si 28.0855, Si30 29.9738\)"):
@@ -55,7 +53,7 @@ def test_two_masses_of_one_element_are_refused_until_one_is_chosen(code, silicon
     builder = workchain.get_builder_from_protocol(code, mixed, masses={"Si": 29}, **tiny)
     del builder["masses"]
     with pytest.raises(ValueError, match="differ in mass"):
-        run_get_node(builder)
+        runner.run_get_node(builder)
 
 
 def test_the_kinds_of_an_element_must_share_a_pseudopotential(profile, silicon):

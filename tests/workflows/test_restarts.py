@@ -1,98 +1,92 @@
-"""The handlers of the stage WorkChain, with the real engine and faults made by the job script."""
-
-import json
+"""The handlers of the stage WorkChain: on made-up jobs, and with the real engine where a checkpoint is at stake."""
 
 import numpy as np
 import pytest
 from aiida import orm
+from aiida.engine import ExitCode
 
+from aiida_longwave.calculations.ports import STATUS_OF_KIND
 from aiida_longwave.engine.errors import NotConverged
 from aiida_longwave.launch.foreground import raise_if_failed, run_in_foreground
-from aiida_longwave.workflows.dispersion import DispersionWorkChain
+from aiida_longwave.workflows.stage import STAGE_WORKCHAINS
 
-CODES = DispersionWorkChain.exit_codes
+OUTPUTS = {"tensors": {"total_energy": 1.0}, "diagnostics": {}}
 
 
 @pytest.fixture
-def run(code, silicon, tiny):
-    def launch(options=None, **choices):
-        choices = tiny | {"properties": ["total_energy"], "options": options or {}} | choices
-        builder = DispersionWorkChain.get_builder_from_protocol(code, silicon, **choices)
-        builder.disable_cache = orm.Bool(True)
-        node = run_in_foreground(builder)
-        jobs = [job for job in node.called_descendants if isinstance(job, orm.CalcJobNode)]
-        return node, sorted(jobs, key=lambda job: job.pk)
+def builder_for(silicon_run):
+    """For one stage of the silicon run, anew."""
 
-    return launch
+    def build(stage, **options):
+        (done,) = (node for node in silicon_run.called if node.process_type.endswith(f".{stage}.base"))
+        builder = STAGE_WORKCHAINS[stage].get_builder()
+        builder.job.update(done.base.links.get_incoming(orm.Data).nested()["job"])
+        builder.job.metadata = {"disable_cache": True, "options": {"threads": 1} | options}
+        return builder
 
-
-def statuses(jobs):
-    return [job.exit_status for job in jobs]
+    return build
 
 
-def assert_same(name, node, silicon_run):
-    assert np.allclose(*(each.outputs.tensors.get_array(name) for each in (node, silicon_run)), rtol=1e-4, atol=1e-6)
+@pytest.fixture
+def failing(made_up, builder_for):
+    """The jobs fail in these ways, and any further one succeeds."""
+
+    def run(*kinds, stage="ground_state"):
+        answers = iter([ExitCode(STATUS_OF_KIND[kind], f"it says {kind}") for kind in kinds])
+        return made_up(builder_for(stage, threads=2), lambda call: next(answers, OUTPUTS))
+
+    return run
 
 
-def job_file(job):
-    return json.loads(job.base.repository.get_object_content("job.json"))
+def options_of(calls, name):
+    return [call.inputs["metadata"]["options"].get(name) for call in calls]
 
 
-def test_an_interrupted_stage_goes_on_from_its_checkpoint(run, silicon_run):
-    no_time_at_first = """[ -e restart ] || sed -i.old 's/"seconds": null/"seconds": 1e-6/' job.json"""
-    node, jobs = run({"prepend_text": no_time_at_first}, properties=["force_constants"])
-    assert statuses(jobs) == [CODES.ERROR_INTERRUPTED.status, 0] * 2
-    assert jobs[3].inputs.restart_folder.uuid == jobs[2].outputs.remote_folder.uuid
-    assert [job.base.caching.is_valid_cache for job in jobs] == [False, True] * 2
-    assert_same("force_constants", node, silicon_run)
+@pytest.mark.parametrize("kind", ["FAILED", "WRITE_FAILED", "NO_GAP"])
+def test_a_crash_a_full_disk_and_a_metal_are_not_tried_again(failing, kind):
+    node, calls = failing(kind)
+    assert (len(calls), node.exit_status, node.exit_message) == (1, STATUS_OF_KIND[kind], f"it says {kind}")
 
 
-def test_a_damaged_checkpoint_is_left_out(run, silicon_run, tmp_path):
-    script = f"""mkdir '{tmp_path}/first' && sed -i.old 's/"seconds": null/"seconds": 1e-6/' job.json
-        [ -e restart ] && for file in restart/*.h5; do echo > "$file"; done"""
-    node, jobs = run({"prepend_text": script})
-    assert statuses(jobs) == [CODES.ERROR_INTERRUPTED.status, 0]
-    assert "starting afresh" in jobs[1].outputs.retrieved.get_object_content("engine.log")
-    assert_same("total_energy", node, silicon_run)
-
-
-def test_a_stalled_iteration_gets_gentler_mixing_and_more_steps(run, silicon_run):
-    node, jobs = run(settings={"max_iterations": 5})
-    assert (jobs[0].exit_status, jobs[-1].exit_status) == (CODES.ERROR_NOT_CONVERGED.status, 0)
-    first, second = (job.inputs.settings for job in jobs[:2])
-    assert (second["mixing"], second["max_iterations"]) == (first["mixing"] / 2, 10)
-    assert_same("total_energy", node, silicon_run)
-
-
-def test_an_iteration_that_never_converges_gives_its_exit_code_and_no_tensor(run):
-    node, jobs = run(settings={"max_iterations": 1, "scf_tolerance": 1e-12})
-    assert statuses([node, *jobs]) == [CODES.ERROR_NOT_CONVERGED.status] * 4
+def test_a_stalled_iteration_gets_gentler_mixing_and_more_steps_twice(failing):
+    node, calls = failing(*["NOT_CONVERGED"] * 3)
+    assert [(call.settings["mixing"], call.settings["max_iterations"]) for call in calls] == [
+        (0.8, 80),
+        (0.4, 160),
+        (0.2, 320),
+    ]
+    assert calls[2].inputs["restart_folder"].uuid == calls[1].node.outputs.remote_folder.uuid
     assert "tensors" not in node.outputs
     with pytest.raises(NotConverged, match=f"verdi process report {node.pk}"):
         raise_if_failed(node)
 
 
-def test_a_killed_job_starts_again_and_then_spares_memory(run, silicon_run):
-    node, jobs = run({"prepend_text": """grep -q '"memory_bytes": null' job.json && kill -9 $$"""})
-    assert statuses(jobs) == [CODES.ERROR_JOB_KILLED.status] * 2 + [0]
-    assert_same("total_energy", node, silicon_run)
+def test_a_killed_job_starts_again_then_spares_memory_and_is_then_given_up(failing):
+    node, calls = failing(*["JOB_KILLED"] * 3)
+    assert options_of(calls, "threads") == [2, 2, 1] and node.exit_status == STATUS_OF_KIND["JOB_KILLED"]
 
 
-def test_a_job_that_is_always_killed_is_given_up(run):
-    node, jobs = run({"prepend_text": "echo no such module >&2; exit 1"})
-    assert statuses([node, *jobs]) == [CODES.ERROR_JOB_KILLED.status] * 4
-    assert "no such module" in node.exit_message
+def test_a_job_that_runs_out_of_memory_starts_again_once_within_its_least(failing):
+    node, calls = failing("OUT_OF_MEMORY", "OUT_OF_MEMORY", stage="response")
+    assert options_of(calls, "threads") == [2, 1] and node.exit_status == STATUS_OF_KIND["OUT_OF_MEMORY"]
 
 
-def test_every_stage_that_runs_out_of_memory_starts_again_within_its_least(run, silicon_run):
-    failure = {
-        "format_version": 1,
-        "error": {"kind": "OUT_OF_MEMORY", "message": ""},
-        "diagnostics": {},
-        "versions": {},
-    }
-    script = f"""grep -q '"memory_bytes": null' job.json && echo '{json.dumps(failure)}' > result.json && exit 1"""
-    node, jobs = run({"prepend_text": script}, properties=["quadrupoles"], threads=2)
-    assert statuses(jobs) == [CODES.ERROR_OUT_OF_MEMORY.status, 0] * 4
-    assert [job_file(job)["resources"]["threads"] for job in jobs] == [2, 1] * 4
-    assert_same("quadrupoles", node, silicon_run)
+@pytest.mark.parametrize("stage", ["ground_state", "k_response", "response", "long_wave"])
+def test_the_engine_works_within_the_least_memory(made_up, builder_for, stage):
+    def answer(call):
+        return call.compute() if options_of([call], "memory_bytes")[0] else ExitCode(STATUS_OF_KIND["OUT_OF_MEMORY"])
+
+    node, calls = made_up(builder_for(stage), answer)
+    assert node.is_finished_ok and len(calls) == 2
+
+
+@pytest.mark.parametrize(("damage", "says"), [("true", "going on from a checkpoint"), ("echo >", "starting afresh")])
+def test_an_interrupted_stage_goes_on_from_its_checkpoint(builder_for, silicon_run, tmp_path, damage, says):
+    script = f"""mkdir '{tmp_path}/first' && sed -i.old 's/"seconds": null/"seconds": 1e-6/' job.json
+        [ -e restart ] && {damage} restart/checkpoint.0.h5"""
+    node = run_in_foreground(builder_for("ground_state", prepend_text=script))
+    jobs = sorted(node.called, key=lambda job: job.pk)
+    assert [job.exit_status for job in jobs] == [STATUS_OF_KIND["INTERRUPTED"], 0]
+    assert [job.base.caching.is_valid_cache for job in jobs] == [False, True]
+    assert says in jobs[1].outputs.retrieved.get_object_content("engine.log")
+    assert np.allclose(*(each.outputs.tensors.get_array("total_energy") for each in (node, silicon_run)), rtol=1e-6)
