@@ -6,8 +6,7 @@ relaxed ions the wave is the flexural eigenvector of the dynamical matrix.
 """
 
 import numpy as np
-from in_process import boron_nitride, choices_for, hexagonal, run
-from reproduce import compare, script
+from scripting import boron_nitride, compare, hexagonal, script
 
 from aiida_longwave.engine.errors import NotConverged
 from aiida_longwave.engine.execution.pipeline import launch
@@ -32,8 +31,8 @@ def relaxed(study, crystal, **changes):
     """The relaxed-ion tensors are defined only where the forces vanish."""
     current, history = crystal, []
     for _ in range(20):
-        values = result_values(run(study, current, "relaxation", properties=["forces"], **changes))
-        if abs(values["forces"]).max() < 2e-5:
+        values = result_values(study.compute(current, "relaxation", properties=["forces"], **changes))
+        if abs(values["forces"]).max() < (1 if study.toy else 2e-5):
             return current
         history.append((values["forces"], values["stress"]))
         current = next_structure(crystal, history, move_cell=False)
@@ -82,13 +81,12 @@ def steps_per_curvature(crystal, masses, charges, at_rest, wave):
 
 
 def main(study):
-    for label, crystal, changes in [
-        ("MgH2", relaxed(study, HYDRIDE, ecut=26.0), {"ecut": 26.0}),
-        ("BN", boron_nitride(20), {}),
-    ]:
-        result = run(study, crystal, label, **changes)
+    softer = {} if study.toy else {"ecut": 26.0}
+    sheets = [("MgH2", relaxed(study, HYDRIDE, **softer), softer), ("BN", boron_nitride(20), {})]
+    for label, crystal, changes in sheets[: 1 if study.toy else None]:
+        result = study.compute(crystal, label, **changes)
         values, masses = result_values(result), [result["masses"][symbol] for symbol in crystal.symbols]
-        job = make_plan(crystal, choices_for(study, crystal, settings=TIGHT, **changes))
+        job = make_plan(crystal, study.choices_for(crystal, settings={} if study.toy else TIGHT, **changes))
         charges, found = waves(job, study.choices.threads)
         screening = [values[name][2, 2] for name in ("dielectric", "dielectric_static")]
         voltages = steps_per_curvature(crystal, masses, charges, *found) / screening * ATOMIC_UNIT_IN["nV m"]

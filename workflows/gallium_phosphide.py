@@ -12,7 +12,9 @@ ANADDB = {"quadrupole": (18.29, 26.45, 50.30), "dipole": (18.11, 26.91, 50.09)} 
 
 
 def main(study):
-    result = study.run("phonons", GALLIUM_PHOSPHIDE, "gallium_phosphide", qmesh=[4, 4, 4], max_concurrent=1)
+    result = study.run(
+        "phonons", GALLIUM_PHOSPHIDE, "gallium_phosphide", qmesh=[1 if study.toy else 4] * 3, max_concurrent=1
+    )
     for long_range, expected in ANADDB.items():
         print(f"Acoustic frequencies (cm^-1) at q = {QPOINT}, long range {long_range}")
         compare(
@@ -23,4 +25,12 @@ def main(study):
         )
 
 
-script(main, xc="lda-pw92", ecut=5, kmesh=(4, 4, 4), kshifts=FOUR_SHIFTS, fft_grid=(16, 16, 16))
+script(
+    main,
+    {"kshifts": FOUR_SHIFTS[:1]},
+    xc="lda-pw92",
+    ecut=5,
+    kmesh=(4, 4, 4),
+    kshifts=FOUR_SHIFTS,
+    fft_grid=(16, 16, 16),
+)

@@ -16,4 +16,4 @@ def main(study):
     compare(MEASURED_AT_293_K, elastic, MEASURED_AT_293_K.values(), "measured")
 
 
-script(main, ecut=40, kmesh=(4, 4, 4), kshifts=SHIFTED, relax=True)
+script(main, {"ecut": 10.0}, ecut=40, kmesh=(4, 4, 4), kshifts=SHIFTED, relax=True)

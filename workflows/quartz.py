@@ -24,4 +24,11 @@ def main(study):
     print(f"The two hands sum to {np.sum(along_c):.1e}.")
 
 
-script(main, ecut=42, kmesh=(3, 3, 4), kshifts=[(0, 0, 0.5)], properties=["optical_activity", "rotatory_power"])
+script(
+    main,
+    {"ecut": 6.0, "kshifts": None},
+    ecut=42,
+    kmesh=(3, 3, 4),
+    kshifts=[(0, 0, 0.5)],
+    properties=["optical_activity", "rotatory_power"],
+)

@@ -2,8 +2,7 @@
 
 from pathlib import Path
 
-from in_process import run
-from reproduce import FCC, SHIFTED, script
+from scripting import FCC, SHIFTED, require, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_values
@@ -18,10 +17,11 @@ NAMES = [f"flexovoltage{ions}{edge}" for ions in ("_clamped", "") for edge in ("
 
 
 def main(study):
-    for crystal, large_core, others in CRYSTALS:
+    require(SMALL_CORE, LARGE_CORE)
+    for crystal, large_core, others in CRYSTALS[-1:] if study.toy else CRYSTALS:
         cation, found = crystal.symbols[0], []
         for label, path in [("large", LARGE_CORE / large_core), ("small", SMALL_CORE / f"{cation}.psp8")]:
-            result = run(study, crystal, f"{''.join(crystal.symbols)}_{label}_core", pseudos=others | {cation: path})
+            result = study.compute(crystal, f"{''.join(crystal.symbols)}_{label}_core", pseudos=others | {cation: path})
             found.append(result_values(result))
         print(f"{''.join(crystal.symbols) + ', xx,xx in V':34}{'large core':>12}{'small core':>12}{'difference':>12}")
         for name in NAMES:
@@ -30,4 +30,4 @@ def main(study):
         print(flush=True)
 
 
-script(main, xc="lda-pw92", ecut=40.0, kmesh=(4, 4, 4), kshifts=SHIFTED)
+script(main, {"ecut": 6.0}, xc="lda-pw92", ecut=40.0, kmesh=(4, 4, 4), kshifts=SHIFTED)

@@ -3,6 +3,7 @@
     python workflows/screen_insulators.py FOLDER [further options of `aiida-longwave screen`]
 
 It writes the structures into FOLDER/structures, and the table as FOLDER/insulators.csv and FOLDER/insulators.html.
+With --toy in place of FOLDER it screens silicon and the broken file, in seconds, into the folder `toy`.
 """
 
 import subprocess
@@ -14,6 +15,7 @@ from ase import Atoms
 from ase.build import bulk
 
 GROUP = "insulators"
+TOY = "toy --ecut 3 --kmesh 1 1 1 --properties forces"
 
 # Measured lattice constants in Å: a, or a and c. The wurtzites get the ideal internal parameter for their c/a.
 CRYSTALS = [
@@ -49,9 +51,9 @@ def build(formula, kind, constants):
     return bulk(formula, kind, a=a, c=c)
 
 
-def write_structures(folder):
+def write_structures(folder, toy):
     folder.mkdir(parents=True, exist_ok=True)
-    for kind, crystals in CRYSTALS:
+    for kind, crystals in [("diamond", {"Si": 5.43095})] if toy else CRYSTALS:
         for formula, constants in crystals.items():
             build(formula, kind, constants).write(folder / f"{formula}.vasp", direct=True)
     whole = (folder / "Si.vasp").read_text()
@@ -64,10 +66,12 @@ def longwave(*words):
 
 
 if __name__ == "__main__":
-    if len(sys.argv) < 2 or sys.argv[1].startswith("-"):
+    toy = sys.argv[1:] == ["--toy"]
+    folder, *options = TOY.split() if toy else sys.argv[1:] or ["--help"]
+    if folder.startswith("-"):
         sys.exit(__doc__)
-    folder = Path(sys.argv[1])
-    write_structures(folder / "structures")
-    longwave("screen", folder / "structures", "--group", GROUP, "--protocol", "fast", "--wait", *sys.argv[2:])
+    folder = Path(folder)
+    write_structures(folder / "structures", toy)
+    longwave("screen", folder / "structures", "--group", GROUP, "--protocol", "fast", "--wait", *options)
     files = ["--csv", folder / f"{GROUP}.csv", "--html", folder / f"{GROUP}.html"]
     longwave("results", "--group", GROUP, "--sort", "abs(mu_L)", "--descending", *files)

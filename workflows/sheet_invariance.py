@@ -1,9 +1,8 @@
 """A BN sheet with more vacuum, and turned and shifted; then a layer of separate Ar atoms, which bends to zero."""
 
 import numpy as np
-from in_process import boron_nitride, run
-from reproduce import script
 from scipy.spatial.transform import Rotation
+from scripting import boron_nitride, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.result_file import result_values
@@ -22,9 +21,9 @@ def turned_back(name, tensor):
 def main(study):
     flat = boron_nitride(24)
     moved = Crystal(flat.lattice @ TURN.T, flat.symbols, (flat.reduced_positions + SHIFT) % 1)
-    print(render_report(result := run(study, flat, "BN")), end="\n\n")
-    first, taller = result_values(result), result_values(run(study, boron_nitride(36), "BN_taller"))
-    turned = result_values(run(study, moved, "BN_turned"))
+    print(render_report(result := study.compute(flat, "BN")), end="\n\n")
+    first, taller = result_values(result), result_values(study.compute(boron_nitride(36), "BN_taller"))
+    turned = result_values(study.compute(moved, "BN_turned"))
     print(f"{'Change':28}{'largest element':>18}{'36 bohr':>12}{'turned':>12}")
     for name in (name for name in first if "_2d" in name):
         changes = [abs(other - first[name]).max() for other in (taller[name], turned_back(name, turned[name]))]
@@ -33,7 +32,7 @@ def main(study):
         print(f"{name:28}{size:18.5f}{''.join(cells)}")
 
     layer = Crystal(np.diag([11, 11, 20]), ("Ar",), [[0, 0, 0]])
-    argon = result_values(run(study, layer, "Ar", kmesh=(2, 2, 1), kshifts=[(0.5, 0.5, 0)]))
+    argon = result_values(study.compute(layer, "Ar", kmesh=(2, 2, 1), kshifts=[(0.5, 0.5, 0)]))
     for label, values, height in [("BN", first, 24), ("BN", taller, 36), ("Ar", argon, 20)]:
         level = -values["deformation_potential_vacuum"][0, 0] * height * BOHR_IN_ANGSTROM / 10
         whole = values["flexovoltage_2d_clamped"][0, 0]

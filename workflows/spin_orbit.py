@@ -1,7 +1,6 @@
 """AlSb and PbI2 with and without spin-orbit coupling. The protocol chooses what is not given."""
 
-from in_process import hexagonal, run
-from reproduce import FCC, script
+from scripting import FCC, SHIFTED, hexagonal, script
 
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.assembly import scalars
@@ -18,9 +17,9 @@ PROPERTIES = ["quadrupoles", "flexoelectric_clamped"]
 
 def main(study):
     print("| Crystal | Spin-orbit | Settings | Gap (eV) | ε | Q, cation | Q, anion | μ_L | μ_T | μ_S |")
-    for name, crystal in CRYSTALS.items():
+    for name, crystal in list(CRYSTALS.items())[: 1 if study.toy else None]:
         for on in (False, True):
-            result = run(study, crystal, f"{name}{'_spin_orbit' * on}", spin_orbit=on, properties=PROPERTIES)
+            result = study.compute(crystal, f"{name}{'_spin_orbit' * on}", spin_orbit=on, properties=PROPERTIES)
             row, charges = scalars(result), result_values(result)["quadrupoles"][:2].reshape(2, -1)
             charges = charges[[0, 1], abs(charges).argmax(axis=1)]
             pairs = [(row["epsilon"], "epsilon"), *((q, "largest_quadrupole") for q in charges)]
@@ -31,4 +30,4 @@ def main(study):
             print(f"| {' | '.join(cells)} |", flush=True)
 
 
-script(main)
+script(main, {"kshifts": SHIFTED})

@@ -16,10 +16,11 @@ PEROVSKITE = Crystal(
 def main(study):
     ecut, count = study.choices.ecut, study.choices.kmesh[0]
     scan = {"cutoffs": [ecut, ecut + 6, ecut + 12], "kmeshes": [[count + step] * 3 for step in (0, 2)]}
+    scan = {"cutoffs": [ecut, ecut + 1], "kmeshes": [[1, 1, 1]]} if study.toy else scan
     found = scalars(
         study.run("convergence", PEROVSKITE, "strontium_titanate", tolerance=0.02, scan=scan, max_concurrent=1)
     )
     compare(CUBIC, [found[key] for key in CUBIC], [-0.8848, -0.8262, -0.0823])
 
 
-script(main, ecut=32, kmesh=(6, 6, 6), kshifts=SHIFTED, properties=["flexoelectric_clamped"])
+script(main, {"ecut": 6.0}, ecut=32, kmesh=(6, 6, 6), kshifts=SHIFTED, properties=["flexoelectric_clamped"])
