@@ -86,16 +86,12 @@ def reuse(calculation: Any, inputs: dict[str, Any], extras: dict[str, Any]) -> b
 def caching_by_default() -> Iterator[None]:
     """In memory only. Unlike `enable_caching`, this yields to `disable_caching` and to `caching.disabled_for`."""
     profile: Any = get_manager().get_profile()
-    name = "caching.default_enabled"
-    before = profile.options.get(name)
+    name, before = "caching.default_enabled", profile.options.get("caching.default_enabled")
     profile.set_option(name, True)
     try:
         yield
     finally:
-        if before is None:
-            profile.unset_option(name)
-        else:
-            profile.set_option(name, before)
+        profile.unset_option(name) if before is None else profile.set_option(name, before)
 
 
 def release_folders(workflow: orm.ProcessNode, clean: bool) -> None:

@@ -49,8 +49,9 @@ class LazyGroup(click.Group):
         own_process()
         gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
         atexit.register(gc.freeze)  # and once more at the exit
-        warnings.filterwarnings("ignore", message="Creating AiiDA configuration folder")
-        warnings.filterwarnings("ignore", module="asyncssh")  # of its own deprecated imports
+        # That a first run makes the folder, and that asyncssh has deprecated imports.
+        warnings.filterwarnings("ignore", module="aiida.manage.configuration.settings|asyncssh")
+        warnings.filterwarnings("ignore", message=".*JobsList")  # a look at the queue that Ctrl-C has cut off
         try:
             with naming_shortages():
                 try:

@@ -16,7 +16,7 @@ import plumpy
 from aiida import orm
 from aiida.common import CalcJobState
 from aiida.common.log import AIIDA_LOGGER, LOG_LEVEL_REPORT
-from aiida.engine import AiiDAPersister, CalcJob, ProcessBuilder, Runner
+from aiida.engine import CalcJob, ProcessBuilder, Runner
 from plumpy.process_comms import INTENT_KEY, MESSAGE_TEXT_KEY, Intent
 
 from ..calculations.folders import TAKEN_OVER
@@ -68,7 +68,7 @@ class _ForegroundRunner(Runner):
     is_daemon_runner = True  # so that no calcfunction takes Ctrl-C for itself
 
     def __init__(self, signals: list[float], progress: Any) -> None:
-        super().__init__(poll_interval=1, loop=asyncio.get_running_loop(), persister=_NoCheckpoints())
+        super().__init__(poll_interval=1, loop=asyncio.get_running_loop())
         self.signals, self.progress = signals, progress
         self.alive: dict[int, Any] = {}
         self.logs: dict[int, Iterator[list[str]]] = {}
@@ -77,7 +77,10 @@ class _ForegroundRunner(Runner):
         self.shortage: LongwaveError | None = None
 
     def instantiate_process(self, process: Any, **inputs: Any) -> Any:
-        process = super().instantiate_process(process, **inputs)
+        """With no checkpoints: `verdi process repair` would hand a living run to the daemon."""
+        if isinstance(process, ProcessBuilder):
+            process, inputs = process.process_class, inputs | _portable(process)()
+        process = process(inputs=inputs, runner=self, enable_persistence=False)
         if (node := process.node).is_stored:
             self.alive[node.pk] = process
             if isinstance(process, CalcJob):
@@ -194,13 +197,6 @@ class _ForegroundRunner(Runner):
                 handler.addFilter(divert)
                 stack.callback(handler.removeFilter, divert)
             yield
-
-
-class _NoCheckpoints(AiiDAPersister):
-    """Only the daemon resumes a process from one, and `verdi process repair` would hand it a run that is alive."""
-
-    def save_checkpoint(self, process: Any, tag: str | None = None) -> None:
-        pass
 
 
 def _news(job: Any) -> Iterator[list[str]]:

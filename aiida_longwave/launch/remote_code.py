@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 
-import plumpy
 from aiida import orm
 from aiida.plugins.entry_point import get_entry_point_names
 
@@ -134,12 +133,12 @@ def _try_engine(computer: orm.Computer, executable: str, prepend: Sequence[str])
     command = "\n".join([computer.get_prepend_text(), *prepend, f"{shlex.quote(executable)} --help"])
     transport = computer.get_transport()
 
-    def run() -> Any:
+    async def run() -> Any:
         with transport:
             return transport.exec_command_wait(command)
 
     try:
-        status, output, errors = on_own_loop(lambda: plumpy.run_with_portal(run))
+        status, output, errors = on_own_loop(run)
     except Exception as error:  # each transport fails in its own way
         raise LongwaveError(f"cannot reach {computer.hostname}: {error}; `ssh` must need no password") from None
     if status or EXECUTABLE not in output:

@@ -48,18 +48,16 @@ def settle_abandoned_runs(progress: Callable[[str], None] = lambda line: None) -
                 fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 record, silence = json.load(file), time.time() - path.stat().st_mtime
                 if record["host"] == socket.gethostname() or silence > SILENT_SECONDS:
-                    if line := on_own_loop(partial(plumpy.run_with_portal, _settle_abandoned, record["node"])):
-                        progress(line)
+                    if name := on_own_loop(partial(_settle_abandoned, record["node"])):
+                        progress(f"{name} was left by a command that died; it is now killed")
                     path.unlink()
         except (OSError, ValueError, SQLAlchemyError):  # it lives, or the disk is full: reading must still work
             storage.get_session().rollback()
 
 
-def _settle_abandoned(uuid: str) -> str | None:
+async def _settle_abandoned(uuid: str) -> str | None:
     root: Any = orm.QueryBuilder().append(orm.ProcessNode, filters={"uuid": uuid}).first(flat=True)
-    if root and settle(root, "The command that ran this process died."):
-        return f"{root.process_label} {root.pk} was left by a command that died; it is now killed"
-    return None
+    return root and settle(root, "The command that ran this process died.") and f"{root.process_label} {root.pk}"
 
 
 def settle(root: orm.ProcessNode, reason: str, hurry: Callable[[], bool] = lambda: False) -> bool:

@@ -43,7 +43,6 @@ class ScreenDispatcher(Process):
     """Not the caller of the workflows: the provenance and the archive of one crystal should not hold all the others."""
 
     _node_class = orm.WorkflowNode
-    pause_asked = False
 
     @classmethod
     def define(cls, spec: Any) -> None:
@@ -51,38 +50,34 @@ class ScreenDispatcher(Process):
         spec.input("group", valid_type=orm.Str, help="The UUID of the group.")
         spec.input("most_active", valid_type=orm.Int, help="How many workflows the daemon's process slots can carry.")
 
-    def pause(self, *arguments: Any, **keywords: Any) -> Any:
-        self.pause_asked = True
-        return super().pause(*arguments, **keywords)
-
-    async def run(self) -> Any:
+    def init(self) -> None:
+        super().init()
         wait_for_locks()
-        failures, self.pause_asked, self.most_active = 0, False, self.inputs.most_active.value
+        self.failed_rounds, self.most_active = 0, self.inputs.most_active.value
         self.questions: dict[int, Any] = {}
         self.handed_again: set[int] = set()
-        while not (self.is_killing or self.pause_asked):
-            watched: list[int] | None = []
-            try:
-                # In an empty context no process is current, so none becomes the workflows' caller.
-                watched, failures = contextvars.Context().run(self.do_round), 0
-            except Exception:  # a busy or restarting database must not end the screen
-                self.node.backend.get_session().rollback()  # type: ignore[attr-defined]
-                if (failures := failures + 1) > MOST_FAILED_ROUNDS:
-                    raise
-                self.logger.exception("a round failed, and will be tried again")
-            if watched is None:
-                return None
-            await self.until_one_ends(watched)
-        return Continue(self.run)  # the request to kill or to pause takes effect between two steps
 
-    async def until_one_ends(self, pks: list[int]) -> None:
-        deadline = time.monotonic() + ROUND
-        ended = {"id": {"in": pks}, "attributes.process_state": {"in": list(ENDED)}}
+    async def run(self) -> Any:
+        """One round, and the wait for the next. A request to kill or to pause takes effect between two."""
+        watched: list[int] | None = []
+        try:
+            # In an empty context no process is current, so none becomes the workflows' caller.
+            watched, self.failed_rounds = contextvars.Context().run(self.do_round), 0
+        except Exception:  # a busy or restarting database must not end the screen
+            self.node.backend.get_session().rollback()  # type: ignore[attr-defined]
+            self.failed_rounds += 1
+            if self.failed_rounds > MOST_FAILED_ROUNDS:
+                raise
+            self.logger.exception("a round failed, and will be tried again")
+        if watched is None:
+            return None
+        ended = {"id": {"in": [0, *watched]}, "attributes.process_state": {"in": list(ENDED)}}
         query = orm.QueryBuilder().append(orm.WorkflowNode, filters=ended, project="id")  # slower to build than to run
-        while time.monotonic() < deadline and not self.is_killing:
+        for _ in range(round(ROUND / GLANCE)):
             await asyncio.sleep(GLANCE)
-            if pks and query.all():
-                return
+            if self.is_killing or query.all():
+                break
+        return Continue(self.run)
 
     def do_round(self) -> list[int] | None:
         """The PKs of the workflows to wait for, or None when nothing is left to do."""
@@ -223,8 +218,7 @@ def _active_workflows() -> list[Any]:
 def _with_descendants(pks: list[int]) -> list[Any]:
     """The PK, state, seal and last change of these processes and all that they called, in one query a level."""
     fields = ["id", "attributes.process_state", "attributes.sealed", "mtime"]
-    query = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": pks}}, project=fields)
-    found = level = query.all() if pks else []
+    found = level = orm.QueryBuilder().append(orm.ProcessNode, filters={"id": {"in": [0, *pks]}}, project=fields).all()
     while level:
         query = orm.QueryBuilder().append(orm.WorkflowNode, filters={"id": {"in": [row[0] for row in level]}}, tag="by")
         level = query.append(orm.ProcessNode, with_incoming="by", project=fields).all()

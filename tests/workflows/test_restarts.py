@@ -21,7 +21,8 @@ def builder_for(silicon_run):
         (done,) = (node for node in silicon_run.called if node.process_type.endswith(f".{stage}.base"))
         builder = STAGE_WORKCHAINS[stage].get_builder()
         builder.job.update(done.base.links.get_incoming(orm.Data).nested()["job"])
-        builder.job.metadata = {"disable_cache": True, "options": {"threads": 1} | options}
+        builder.job.metadata.disable_cache = True
+        builder.job.metadata.options.update({"threads": 1} | options)
         return builder
 
     return build
