@@ -126,7 +126,14 @@ def _keep(folder: Path, daemon_pid_file: str) -> None:
     with (folder / USERS_LOCK).open("a+") as users, (folder / "longwave-keeper.lock").open("a+") as alone:
         fcntl.flock(alone, fcntl.LOCK_EX | fcntl.LOCK_NB)  # of two that start at once, one fails here
         if not daemon_lives(daemon_pid_file):  # else it has just started, with a broker of its own
-            service.start()
+            # A full disk leaves this file empty. AiiDA removes the folder that it names, which is then the current one.
+            sockets = ZeromqBrokerService.FilepathLayout(folder).sockets_file
+            sockets.unlink(missing_ok=True)
+            try:
+                service.start()
+            except BaseException:
+                sockets.unlink(missing_ok=True)
+                raise
             threading.Thread(target=stop_when_unused, daemon=True).start()
             service.run_forever(poll_timeout=0.2)
 

@@ -2,6 +2,7 @@
 
 import fcntl
 import os
+import resource
 import subprocess
 import sys
 import time
@@ -88,3 +89,14 @@ def test_a_run_s_broker_gives_way_to_a_daemon_that_starts_on_another_machine(tmp
             wait_until((tmp_path / "broker.status").exists)
             pid_file.write_text(f"aiida-zeromq-broker {NO_PROCESS}")
     assert keeper.returncode == 0 and pid_file.exists() and (tmp_path / "broker.sockets").exists()
+
+
+@pytest.mark.parametrize("full", [True, False])
+def test_an_empty_file_of_sockets_is_neither_left_nor_taken_for_the_current_folder(tmp_path, full):
+    (here := tmp_path / "current").mkdir()
+    for path in (here / "thesis", tmp_path / "broker.sockets"):
+        path.touch()
+    limit = (lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (0, 0))) if full else None
+    command = [sys.executable, "-m", broker.__name__, tmp_path, tmp_path / "none"]
+    assert subprocess.run(command, cwd=here, preexec_fn=limit, capture_output=True).returncode == full
+    assert (here / "thesis").exists() and not (tmp_path / "broker.sockets").exists()
