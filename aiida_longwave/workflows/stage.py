@@ -42,6 +42,8 @@ class StageWorkChain(BaseRestartWorkChain):
     def inspect_process(self) -> ExitCode | None:
         exit_code, job = super().inspect_process(), self.ctx.children[-1]
         gave_up = (self.exit_codes.ERROR_UNHANDLED_FAILURE, self.exit_codes.ERROR_MAXIMUM_ITERATIONS_EXCEEDED)
+        if exit_code and job.is_excepted:
+            return ExitCode(exit_code.status, f"job {job.pk} failed: {job.exception.splitlines()[-1]}")
         return ExitCode(job.exit_status, job.exit_message) if exit_code in gave_up else exit_code
 
     def on_terminated(self) -> None:
