@@ -106,32 +106,31 @@ def assert_same_rows(path, stored):
 def test_a_profile_is_listed_shown_exported_and_screened_again(release, tmp_path):
     unpack_profile(release, tmp_path)
     bulk("AlP", "zincblende", a=5.451).write(tmp_path / "AlP.vasp")
-    stored = {
-        path.name.partition(".")[0]: read_result(path)
-        for path in release.glob("*.json*")
-        if "interface" not in path.name
-    }
-    runs = [row["uuid"] for row in rows_of(release / "profile.csv") if row["status"] == "done"]
+    runs = {row["uuid"]: row["name"] for row in rows_of(release / "profile.csv") if row["status"] == "done"}
+    (screened,) = (uuid for uuid, name in runs.items() if name == "AlP.vasp")
     printed = use(
         tmp_path,
         [
             "results --csv now.csv",
             *(f"show {uuid} --json {uuid}.json" for uuid in runs),
-            f"export {stored['result']['provenance']['uuid']} --format epw --output q.fmt",
+            f"export {screened} --format epw --output q.fmt",
             "screen AlP.vasp --group example --ecut 4 --kmesh 2 2 2 --kshift 0.5 0.5 0.5",
         ],
     )
     assert {"ScreenDispatcher", "ResponseWorkChain", "prepare_cells", "judge_relaxation"} <= set(printed.split())
     assert "example: 1 done, 1 failed, 1 refused" in printed  # it knows the crystal, and queues nothing
     assert_same_rows(tmp_path / "now.csv", release / "profile.csv")
-    for result in stored.values():
+    for result in map(read_result, release.glob("*.json.gz")):
         assert read_result(tmp_path / f"{result['provenance']['uuid']}.json")["results"] == result["results"]
     exported, expected = (np.loadtxt(path, skiprows=1) for path in (tmp_path / "q.fmt", release / "quadrupole.fmt"))
     assert exported == pytest.approx(expected, abs=1e-4)
 
 
 def test_an_archive_is_imported(release, tmp_path):
-    use(tmp_path, ["results --group example --csv now.csv"], release / "screen.aiida")
+    result = read_result(release / "result.json")
+    commands = ["results --group example --csv now.csv", f"show {result['provenance']['uuid']} --json now.json"]
+    use(tmp_path, commands, release / "screen.aiida")
+    assert read_result(tmp_path / "now.json")["results"] == result["results"]
     assert_same_rows(tmp_path / "now.csv", release / "table.csv")
 
 

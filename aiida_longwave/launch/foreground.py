@@ -4,6 +4,7 @@ import asyncio
 import logging
 import re
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
@@ -177,7 +178,8 @@ class _ForegroundRunner(Runner):
 
         def divert(record: Any) -> bool:
             message, error = record.getMessage(), record.exc_info and record.exc_info[1]
-            self.shortage = self.shortage or shortage(error or None)  # AiiDA would try again for minutes
+            if record.levelno == logging.ERROR:  # AiiDA would try again for minutes
+                self.shortage = self.shortage or shortage(error or sys.exception())
             if record.levelno == LOG_LEVEL_REPORT and (report := REPORT.match(message)):
                 if report[1] not in AIIDA_OWN_METHODS:
                     self.progress(report[2])

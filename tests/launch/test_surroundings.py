@@ -74,6 +74,7 @@ def hold(reader):
     reader.execute("SELECT count(*) FROM db_dbnode").fetchall()
 
 
+@pytest.mark.everything
 def test_a_run_waits_for_a_reader_of_the_database(code, builder_for, reader):
     release = threading.Timer(7, reader.rollback)  # SQLite alone waits 5 s
 

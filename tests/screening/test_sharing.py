@@ -4,15 +4,19 @@ import copy
 import json
 import re
 
+import pytest
 from aiida import orm
+from click.testing import CliRunner
 
+from aiida_longwave import compute
 from aiida_longwave.calculations.results import result_from_node
+from aiida_longwave.cli import main
 from aiida_longwave.engine.runtime.runtime import usable_cores
 from aiida_longwave.launch.rerun import compare_results, cores_used
 
 
+@pytest.mark.everything
 def test_an_imported_result_gives_the_same_row(silicon_run, table, imported, tmp_path):
-    """test_stored_versions.py computes one again."""
     from aiida.tools.archive import create_archive
 
     group = orm.Group("to share").store()
@@ -22,8 +26,9 @@ def test_an_imported_result_gives_the_same_row(silicon_run, table, imported, tmp
     assert [row] == table("--group", "to share") and row["uuid"] == silicon_run.uuid and float(row["mu_L"]) < 0
 
 
-def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, cli, tmp_path):
-    from aiida_longwave import compute
+def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, tmp_path):
+    def cli(*words):
+        return CliRunner().invoke(main, list(map(str, words)))
 
     stored = compute(silicon, properties=["forces"], **tiny)["provenance"]["uuid"]
     forged = orm.WorkChainNode(process_type="aiida.workflows:longwave.dispersion")
@@ -39,7 +44,7 @@ def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, c
     forged.seal()
 
     same = cli("rerun", stored, "--json", tmp_path / "again.json")
-    assert same.returncode == 0 and "Reproduced" in same.stdout, same.stderr
+    assert same.exit_code == 0 and "Reproduced" in same.stdout, same.stderr
     table = same.stdout.split("\n\n")[1].splitlines()
     assert len(table) > 1 and len(set(map(len, table))) == 1
     written = json.loads((tmp_path / "again.json").read_text())
@@ -50,8 +55,8 @@ def test_a_rerun_reuses_nothing_and_fails_on_a_difference(code, silicon, tiny, c
     assert not job.base.caching.is_created_from_cache
     assert job.get_option("threads") == tiny["threads"]
     other = cli("rerun", forged.pk)
-    assert other.returncode == 1 and re.search("total_energy.*DIFFERS", other.stdout)
-    assert cli("rerun", stored, "--ecut", 9).returncode == 2
+    assert other.exit_code == 1 and re.search("total_energy.*DIFFERS", other.stdout)
+    assert cli("rerun", stored, "--ecut", 9).exit_code == 2
 
 
 def test_a_rerun_takes_no_more_cores_than_the_machine_has():

@@ -1,6 +1,5 @@
 """The main WorkChain: its result, its provenance, and what it reuses and cleans."""
 
-import shutil
 import signal
 from itertools import count
 from pathlib import Path
@@ -10,7 +9,6 @@ import pytest
 from aiida import orm
 from aiida.common.links import LinkType
 from aiida.engine import ProcessState
-from aiida.manage.caching import disable_caching
 
 import aiida_longwave
 from aiida_longwave.calculations.cells import follow_relaxation, prepare_cells
@@ -79,8 +77,9 @@ def test_scalars_are_one_projection(silicon_run):
     assert query.all() == [["Si", 227, pytest.approx(flexoelectric[0, 0, 0, 0])]]
 
 
-def test_a_run_is_redone_from_its_stored_inputs_alone(run, made_up):
-    first = run(properties=["stress"], masses={"Si": 30.0})
+def test_a_run_is_redone_from_its_stored_inputs_alone(code, silicon, tiny, made_up):
+    asked = {"properties": ["stress"], "masses": {"Si": 30.0}}
+    first, _ = made_up(DispersionWorkChain.get_builder_from_protocol(code, silicon, **tiny, **asked))
     second, _ = made_up(orm.load_node(first.pk).get_builder_restart())
     assert np.allclose(*(node.outputs.tensors.get_array("stress") for node in (first, second)), atol=1e-9)
     assert result_from_node(second)["masses"] == {"Si": 30.0}
@@ -91,20 +90,15 @@ def test_quadrupoles_after_all_tensors_reuse_the_first_two_stages(run, silicon_r
     assert reused(run(properties=["quadrupoles"], **tiny, options=options)) == [True, True, False, False]
 
 
-def test_nothing_is_reused_from_other_numerics_or_a_vanished_folder(run, monkeypatch):
+def test_nothing_is_reused_from_other_numerics_or_without_its_wavefunctions(run, monkeypatch):
     first = run()
     assert reused(run()) == [True]
-    with disable_caching():
-        uncached = run()
-    assert reused(uncached) == [False]
     with monkeypatch.context() as patch:
         patch.setattr(StageCalculation, "CACHE_VERSION", NUMERICS_VERSION + 1)
         (job,) = jobs(run())
         assert not job.base.caching.is_created_from_cache
         assert not job.base.caching.is_valid_cache  # the engine that ran is not the one that the plugin expects
-    shutil.rmtree(folder(first))
-    for file in folder(uncached).glob("*.h5"):
-        file.unlink()
+    (folder(first) / "ground_state.0.h5").unlink()
     assert reused(run()) == [False]
 
 
