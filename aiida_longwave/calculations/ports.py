@@ -101,7 +101,8 @@ def validate_pseudos_and_masses(inputs: Mapping[str, Any], _: Any = None) -> str
 
 
 def positive_node(node: Any, _: Any) -> str | None:
-    return None if 0 < node.value < math.inf else f"must be a number above 0, not {node.value}"
+    value = getattr(node, "value", node)  # an option is a bare number
+    return None if value is None or 0 < value < math.inf else f"must be a number above 0, not {value}"
 
 
 def scheduler_options(code: orm.AbstractCode, options: Mapping[str, Any]) -> dict[str, Any]:

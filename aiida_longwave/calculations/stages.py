@@ -21,9 +21,8 @@ from ..engine.settings import Settings
 from ..io.stored import wait_for_locks
 from ..io.structures.nodes import pseudos_by_element, to_crystal
 from .folders import KEY, TAKEN_OVER, cache_key, caching_by_default, reuse
-from .ports import define_crystal_inputs, define_exit_codes, ranks_of, validate_pseudos
+from .ports import define_crystal_inputs, define_exit_codes, positive_node, ranks_of, validate_pseudos
 
-LOG_FILE = "engine.log"
 # The engine gets this share of the scheduler's time and memory; the rest covers starting up and a checkpoint.
 USABLE_SHARE = 0.9
 
@@ -46,27 +45,21 @@ class StageCalculation(CalcJob):
         known = ", ".join(cls.default_parameters) or "none"
         spec.input("parameters", valid_type=orm.Dict, required=False, help=f"The options of this stage: {known}.")
         for parent in cls.required_parents + cls.optional_parents:
-            spec.input(
-                f"parents.{parent}",
-                valid_type=orm.RemoteData,
-                required=parent in cls.required_parents,
-                help=f"The `remote_folder` of a finished longwave.{parent}.",
-            )
-        spec.input(
-            "restart_folder", valid_type=orm.RemoteData, required=False, help="A job's checkpoint to go on from."
-        )
+            text, required = f"The `remote_folder` of a finished longwave.{parent}.", parent in cls.required_parents
+            spec.input(f"parents.{parent}", valid_type=orm.RemoteData, required=required, help=text)
+        spec.input("restart_folder", valid_type=orm.RemoteData, required=False, help="A stopped job to go on from.")
         for name, text in (
             ("threads", "Threads of each rank. Default: the cores that it may use."),
             ("memory_bytes", "Memory of each rank, past which wavefunctions stream through HDF5."),
         ):
-            spec.input(f"metadata.options.{name}", valid_type=int, required=False, validator=_positive, help=text)
+            spec.input(f"metadata.options.{name}", valid_type=int, required=False, validator=positive_node, help=text)
         spec.input("metadata.options.kernels", valid_type=str, required=False, help="`compiled` or `plain`.")
         options: Any = spec.inputs.get_port("metadata.options")
         options["resources"].default = lambda: {"num_machines": 1, "num_mpiprocs_per_machine": 1}
         options["resources"].required = True
         options["parser_name"].default = "longwave.stage"
         options["input_filename"].default = JOB_FILE
-        options["output_filename"].default = LOG_FILE
+        options["output_filename"].default = "engine.log"
         spec.inputs.validator = cls.validate_inputs
 
         spec.output("tensors", valid_type=orm.ArrayData, help="The stage's tensors: Cartesian, in atomic units.")
@@ -118,10 +111,6 @@ class StageCalculation(CalcJob):
                 self.has_twin = reuse(type(self), given, self.extras)
         super().__init__(given, *arguments, **keywords)
 
-    @classmethod
-    def build_process_type(cls) -> str:
-        return f"aiida.calculations:longwave.{cls.stage}"
-
     def on_create(self) -> None:
         with caching_by_default() if self.has_twin else nullcontext():
             super().on_create()
@@ -155,10 +144,8 @@ class StageCalculation(CalcJob):
 
         command = {"cmdline_params": [self.options.input_filename], "stdout_name": self.options.output_filename}
         info = CalcInfo({"codes_info": [CodeInfo(command | {"code_uuid": self.inputs.code.uuid})]})
-        info.remote_symlink_list = [
-            (remote.computer.uuid, remote.get_remote_path(), name)
-            for name, remote in self.linked_folders(self.inputs).items()
-        ]
+        linked = self.linked_folders(self.inputs)
+        info.remote_symlink_list = [(x.computer.uuid, x.get_remote_path(), name) for name, x in linked.items()]
         info.provenance_exclude_list = list(pseudo_files.values())
         info.retrieve_list = [self.options.output_filename, RESULT_FILE]
         info.retrieve_temporary_list = [TENSORS_FILE]
@@ -276,10 +263,6 @@ def _moves_atom(entry: Any, atoms: int) -> bool:
         case [int(atom), direction]:
             return 0 <= atom < atoms and _is_vector(direction) and any(direction)
     return False
-
-
-def _positive(value: int | None, _: Any) -> str | None:
-    return None if value is None or value > 0 else "must be above 0"
 
 
 def _copied(namespace: Any) -> Any:

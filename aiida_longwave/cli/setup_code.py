@@ -25,28 +25,17 @@ from .options import profile_option
 @click.option("--mpirun", metavar="COMMAND", help="Default: 'mpirun -np {tot_num_mpiprocs}'.")
 @click.option("--check/--no-check", default=True, help="Log in and start the engine once. Default: check.")
 @profile_option
-def command(
-    computer: str,
-    executable: str,
-    label: str,
-    prepend: tuple[str, ...],
-    mpi: bool,
-    check: bool,
-    profile: str | None,
-    **options: Any,
-) -> None:
+def command(computer: str, executable: str, label: str, mpi: bool, **options: Any) -> None:
     """Register the engine on another computer, where aiida-longwave is installed too.
 
     COMPUTER is the label of an AiiDA computer: one that exists, or with --workdir one to be made.
     """
     from ..launch.remote_code import Machine, register_code
 
+    rest = {name: options.pop(name) for name in ("prepend", "check", "profile")}
     given = {name: value for name, value in options.items() if value is not None}
     if given and "workdir" not in given:
         raise InputError(f"--{min(given).replace('_', '-')} describes a computer to be made, which needs --workdir too")
-    slurm: dict[str, str] = {name: given.pop(name) for name in ("partition", "account") if name in given}
-    machine = Machine(**given, slurm=slurm) if given else None
-    code = register_code(
-        computer, executable, machine, label, mpi or given.get("ranks", 1) > 1, prepend, check, profile
-    )
+    mpi = mpi or given.get("ranks", 1) > 1
+    code = register_code(computer, executable, Machine(**given) if given else None, label, mpi, **rest)
     click.echo(f"The engine is registered. Use it with: --code {shlex.quote(code.full_label)}")

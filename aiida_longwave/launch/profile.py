@@ -140,9 +140,7 @@ def _local_computer() -> orm.Computer:
 def _local_code(computer: orm.Computer) -> orm.AbstractCode:
     """A stored code cannot change, so an installation in another place gets another code."""
     executable = _executable()
-    codes: list[Any] = (
-        orm.QueryBuilder().append(orm.InstalledCode, filters={"dbcomputer_id": computer.pk}).all(flat=True)
-    )
+    codes: list[Any] = orm.InstalledCode.collection.find(filters={"dbcomputer_id": computer.pk})
     for code in sorted(codes, key=lambda code: code.pk):
         if code.label.startswith(CODE_LABEL) and Path(code.filepath_executable) == executable:
             return code

@@ -3,7 +3,7 @@
 import re
 import shlex
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import PurePosixPath
 from typing import Any
 
@@ -29,7 +29,8 @@ class Machine:
     scheduler: str = "slurm"
     ranks: int = 1  # of each job, unless a command gives --ranks
     mpirun: str = f"mpirun -np {RANKS}"
-    slurm: dict[str, str] = field(default_factory=dict)  # partition and account
+    partition: str | None = None  # of Slurm, as is the account
+    account: str | None = None
     parallel_env: str | None = None  # of SGE
 
     def check(self) -> None:
@@ -37,13 +38,9 @@ class Machine:
         if f"core.{self.scheduler}" not in (known := get_entry_point_names("aiida.schedulers")):
             names = ", ".join(name.removeprefix("core.") for name in known if name.startswith("core."))
             raise InputError(f"unknown scheduler {self.scheduler!r}: choose from {names}")
-        if self.slurm and self.scheduler != "slurm":
-            raise InputError(f"--{min(self.slurm)} needs the scheduler slurm")
-        for name, word in self.slurm.items():
-            if not WORD.fullmatch(word):
-                raise InputError(f"{word!r} is not the name of a Slurm {name}")
-        if self.parallel_env is not None and not (self.scheduler == "sge" and WORD.fullmatch(self.parallel_env)):
-            raise InputError("--parallel-env takes one name, and needs the scheduler sge")
+        for name, scheduler in {"partition": "slurm", "account": "slurm", "parallel_env": "sge"}.items():
+            if (word := getattr(self, name)) is not None and not (self.scheduler == scheduler and WORD.fullmatch(word)):
+                raise InputError(f"--{name.replace('_', '-')} takes one name, and needs the scheduler {scheduler}")
         if self.host is not None and not re.fullmatch(r"\w[\w.:-]*", self.host):
             raise InputError(f"{self.host!r} is not a host; a user name or a port belongs in ~/.ssh/config")
         try:
@@ -69,7 +66,7 @@ class Machine:
         return computer
 
     def directives(self) -> list[str]:
-        return [f"#SBATCH --{name}={word}" for name, word in self.slurm.items()]
+        return [f"#SBATCH --{name}={word}" for name in ("partition", "account") if (word := getattr(self, name))]
 
 
 def register_code(

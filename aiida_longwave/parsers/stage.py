@@ -11,7 +11,7 @@ from aiida.engine import ExitCode
 from aiida.parsers import Parser
 
 from ..calculations.nodes import NODE_FORMAT_VERSION, to_arrays
-from ..calculations.ports import STATUS_OF_KIND, UnreadableOutput
+from ..calculations.ports import STATUS_OF_KIND
 from ..engine.execution.job import FORMAT_VERSION, RESULT_FILE, TENSORS_FILE
 from ..properties.units import HARTREE_IN_EV
 
@@ -20,21 +20,20 @@ class StageParser(Parser):
     def parse(self, **kwargs: Any) -> ExitCode | None:
         if RESULT_FILE not in self.retrieved.list_object_names():
             return self.no_result()
+        tensors, reading = {}, RESULT_FILE
         try:
             # The database takes neither inf nor nan.
             result = json.loads(self.retrieved.get_object_content(RESULT_FILE, "rb"), parse_constant=lambda _: None)
             if result["format_version"] > FORMAT_VERSION:
                 raise ValueError("a later version of the engine wrote it")
             diagnostics = dict(result["diagnostics"], versions=result["versions"], format_version=NODE_FORMAT_VERSION)
-            failure = result["error"] and self.failure(result["error"]["kind"], result["error"]["message"])
-        except (ValueError, KeyError, TypeError) as problem:
-            return self.failure("UNREADABLE_OUTPUT", f"{RESULT_FILE} cannot be read: {problem}")
-        tensors = {}
-        if not failure:
-            try:
-                tensors = _read_tensors(Path(kwargs["retrieved_temporary_folder"]) / TENSORS_FILE)
-            except UnreadableOutput as problem:
-                failure = self.failure(problem.kind, str(problem))
+            if not (failure := result["error"] and self.failure(result["error"]["kind"], result["error"]["message"])):
+                with np.load(Path(kwargs["retrieved_temporary_folder"]) / (reading := TENSORS_FILE)) as archive:
+                    tensors = dict(archive)
+            if broken := [name for name, tensor in tensors.items() if not np.isfinite(tensor).all()]:
+                raise ValueError(f"inf or nan in {', '.join(broken)}")
+        except (OSError, ValueError, KeyError, TypeError, EOFError, BadZipFile) as problem:
+            return self.failure("UNREADABLE_OUTPUT", f"{reading} cannot be read: {problem}")
         if diagnostics.get("gap") is not None:  # for `verdi calcjob res`
             diagnostics |= {"gap_units": "Ha", "gap_ev": diagnostics["gap"] * HARTREE_IN_EV}
         if "total_energy" in tensors:
@@ -57,14 +56,3 @@ class StageParser(Parser):
     @staticmethod
     def failure(kind: str, message: str) -> ExitCode:
         return ExitCode(STATUS_OF_KIND.get(kind, STATUS_OF_KIND["FAILED"]), message, invalidates_cache=True)
-
-
-def _read_tensors(path: Path) -> dict[str, Any]:
-    try:
-        with np.load(path) as archive:
-            tensors = dict(archive)
-    except (OSError, ValueError, EOFError, BadZipFile) as problem:
-        raise UnreadableOutput(f"{TENSORS_FILE} cannot be read: {problem}") from None
-    if broken := [name for name, tensor in tensors.items() if not np.isfinite(tensor).all()]:
-        raise UnreadableOutput(f"inf or nan in {', '.join(broken)}")
-    return tensors

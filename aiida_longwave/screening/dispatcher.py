@@ -26,6 +26,7 @@ from ..calculations.folders import release_folders
 from ..calculations.ports import STATUS_OF_KIND
 from ..engine.errors import InputError
 from ..io.stored import wait_for_locks
+from ..launch.profile import file_lock
 from ..launch.stopping import mark_killed
 from ..reports.tables.text import printable
 from . import members
@@ -88,9 +89,9 @@ class ScreenDispatcher(Process):
             return []
         if (group := _group(self.inputs.group.value)) is None or not self.is_newest(group):
             return None
-        with members.sole_intake(group, wait=False) as all_taken_in:
+        with file_lock(members.INTAKE_LOCK.format(group.uuid), wait=False) as all_taken_in:
             pass
-        with members.sole_access(group, wait=False) as granted:
+        with file_lock(members.MEMBERS_LOCK, wait=False) as granted:
             if not granted:
                 return []
             active = [row for row in _active_workflows() if row[1] not in ENDED or not settle(orm.load_node(row[0]))]

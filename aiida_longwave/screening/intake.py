@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -13,10 +14,13 @@ from urllib.parse import unquote_to_bytes
 from aiida import orm
 from aiida.plugins import WorkflowFactory
 
+from ..calculations.ports import ranks_of
 from ..convergence.protocols import load_protocol
 from ..convergence.scan import CUTOFF_RANGE
-from ..engine.errors import InputError, LongwaveError
+from ..engine.errors import InputError, LongwaveError, TooLarge
+from ..engine.execution.memory import MemoryEstimate, available_memory, estimate_memory
 from ..engine.pseudo.elements import SYMBOLS
+from ..engine.runtime.runtime import usable_cores
 from ..engine.settings import LARGEST_ECUT, Settings
 from ..engine.system.crystal import Crystal
 from ..io.choices import Choices
@@ -24,12 +28,15 @@ from ..io.plan import Plan, make_plan, names_a_node, stages_for
 from ..io.pseudos.choice import choose_pseudos
 from ..io.result_file import formula
 from ..io.structures.nodes import kind_masses
-from ..launch.profile import free_label
+from ..launch.profile import file_lock, free_label, runs_here
 from ..properties.masses import atomic_masses
 from ..reports.tables.text import printable
-from .budget import Budget
-from .members import FAILED, QUEUED, REFUSED, REPLACED, Member, add_ticket, members_of, sole_access
+from ..workflows.base import job_options
+from .members import FAILED, MEMBERS_LOCK, QUEUED, REFUSED, REPLACED, Member, add_ticket, members_of
 
+USABLE_MEMORY = 0.8  # of what is free; the daemon needs some too
+HEADROOM = 1.25  # over the estimate, which was made before any relaxation
+REMOTE_CRYSTALS = 10
 GENERIC_NAMES = ("POSCAR", "CONTCAR")
 # Any other setting enters a crystal's key only where it is not at its default, so that stored keys stay valid.
 ALWAYS_IN_KEY = "xc ecut kmesh kshifts fft_grid symmetry scf_tolerance response_tolerance max_iterations mixing"
@@ -58,6 +65,67 @@ class Request:
                 raise InputError(f"{name} must be a number above 0, not {value!r}")
 
 
+@dataclass(frozen=True)
+class Budget:
+    """How much of a computer a crystal gets. Crystals run side by side while their shares add up to at most 1."""
+
+    machine: str
+    places: int  # crystals at once
+    threads: int | None
+    ranks: int
+    memory: int | None  # bytes for all jobs together; None where a scheduler shares it out
+    cores: int | None = None  # of all places together, unless the user has set the threads
+
+    @classmethod
+    def of(cls, code: Any, choices: Choices, crystals: int, concurrent: int | None, memory: int | None) -> "Budget":
+        options = job_options(code, choices)
+        ranks = ranks_of(options["resources"]) if options.get("withmpi", code.with_mpi) else 1
+        if not runs_here(code.computer):
+            return cls(code.computer.uuid, concurrent or REMOTE_CRYSTALS, choices.threads, ranks, memory)
+        # Separate crystals use the cores better than the threads of one do.
+        cores = usable_cores()
+        threads = choices.threads or max(1, cores // (ranks * min(crystals, concurrent or cores)))
+        places = concurrent or max(1, cores // (ranks * threads))
+        memory = memory or int(USABLE_MEMORY * available_memory())
+        return cls("local", places, threads, ranks, memory, None if choices.threads else cores)
+
+    def allot(self, plan: Plan, heaviest: Settings) -> tuple[float, dict[str, Any]]:
+        """The share, and the options that hold the engine to it. A convergence study may reach `heaviest`.
+
+        A crystal that needs the memory of several places gets their cores too, which would otherwise stay idle.
+        """
+        if self.memory is None:
+            return 1 / self.places, {}
+        if (least := self.needs(plan, plan.settings).least) > self.memory:
+            raise TooLarge(
+                f"this crystal needs about {least / 1e9:.3g} GB of memory even with its wavefunctions on disk, "
+                f"and the screen may use {self.memory / 1e9:.3g} GB"
+            )
+        fewest = self.places_for(max(least, self.needs(plan, heaviest).least), self.memory)
+        places = fewest
+        while (wanted := self.needs(plan, plan.settings, places).in_memory) <= self.memory:
+            if (enough := self.places_for(wanted, self.memory)) <= places:
+                break
+            places = enough
+        else:
+            places = fewest  # its wavefunctions go on disk in any case
+        share = places / self.places
+        threads = {"threads": self.threads_of(places)} if self.cores else {}
+        return share, {"memory_bytes": int(share * self.memory / self.ranks), **threads}
+
+    def places_for(self, wanted: int, memory: int) -> int:
+        return min(self.places, math.ceil(HEADROOM * wanted * self.places / memory))
+
+    def threads_of(self, places: int) -> int:
+        return max(self.threads or 1, (self.cores or 0) * places // (self.places * self.ranks))
+
+    def needs(self, plan: Plan, settings: Settings, places: int = 1) -> MemoryEstimate:
+        """Of all ranks together."""
+        crystal, threads = plan.structure.computed, self.threads_of(places)
+        least, in_memory = estimate_memory(crystal, plan.pseudos, settings, plan.stages, threads)
+        return MemoryEstimate(self.ranks * least, (self.ranks - 1) * least + in_memory)
+
+
 def list_structures(given: Iterable[Any]) -> Iterator[Any]:
     """Files become Paths. A folder stands for all files below it, hidden ones apart."""
     for each in given:
@@ -73,7 +141,7 @@ def list_structures(given: Iterable[Any]) -> Iterator[Any]:
 
 
 class Intake:
-    """Use it under `sole_intake`."""
+    """Use it under the group's INTAKE_LOCK."""
 
     def __init__(self, group: orm.Group, request: Request, code: Any, structures: list[Any]) -> None:
         self.group, self.request, self.code, self.structures = group, request, code, structures
@@ -149,7 +217,7 @@ class Intake:
         if not replacing:
             add_ticket(self.group, name, record, [], **content)
         else:
-            with sole_access(self.group):  # the dispatcher may have started the old ticket meanwhile
+            with file_lock(MEMBERS_LOCK):  # the dispatcher may have started the old ticket meanwhile
                 if not any(orm.load_node(pk).base.extras.get(REPLACED, False) for pk in replacing):
                     add_ticket(self.group, name, record, replacing, **content)
         for note in notes:

@@ -1,19 +1,21 @@
 """The members of a screen's group, and how one takes the place of another."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 from aiida import orm
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
-from ..launch.profile import file_lock
 from ..reports.tables.columns import STATUSES
 
 # Extras of a member.
 RECORD = "longwave_screen"  # key and origin; unless it was refused, also how, workflow, machine, share, accidents
 ACTIVE = "longwave_active"  # the UUID of its group, while a workflow holds its share of the machine
 REPLACED = "longwave_replaced"  # true once another node stands for the crystal
+
+MEMBERS_LOCK = "longwave-screens"  # to start, replace or queue again a member of any screen
+INTAKE_LOCK = "longwave-intake-{}"  # by a group's UUID; held by the command that is adding crystals
 
 ENDED = ("finished", "excepted", "killed")
 QUEUED, RUNNING, DONE, FAILED, REFUSED = STATUSES
@@ -90,16 +92,6 @@ def atomically(group: orm.Group) -> Iterator[None]:
         # Write first: SQLite does not let a transaction that has read wait for the lock.
         group.backend.bulk_update(orm.EntityTypes.GROUP, [{"id": group.pk, "label": group.label}])
         yield
-
-
-def sole_access(group: orm.Group, wait: bool = True) -> AbstractContextManager[bool]:
-    """To start, replace or queue again the members of any screen of the profile."""
-    return file_lock(f"longwave-screen-{group.backend.profile.uuid}", wait)
-
-
-def sole_intake(group: orm.Group, wait: bool = True) -> AbstractContextManager[bool]:
-    """Held by the command that is adding crystals to the group."""
-    return file_lock(f"longwave-intake-{group.uuid}", wait)
 
 
 def _uuids(value: Any) -> Any:

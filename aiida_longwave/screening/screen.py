@@ -27,7 +27,7 @@ from ..launch.profile import BROKER, file_lock, find_code, load_or_create_profil
 from ..reports.tables.text import printable, tally
 from .dispatcher import ScreenDispatcher, living_dispatchers
 from .intake import Intake, Request, list_structures
-from .members import DONE, FAILED, LONGEST_LABEL, QUEUED, RUNNING, find_group, members_of, queue_again, sole_intake
+from .members import DONE, FAILED, INTAKE_LOCK, LONGEST_LABEL, QUEUED, RUNNING, find_group, members_of, queue_again
 from .table import Row, existing_group, reason_of, results
 
 Progress = Callable[[str], None]
@@ -81,7 +81,7 @@ def screen(
             orm.Group(group, description="A screen by aiida-longwave").store()
     stored, dispatcher = existing_group(group), None
 
-    with sole_intake(stored):
+    with file_lock(INTAKE_LOCK.format(stored.uuid)):
         taken = Intake(stored, request, code, listed).take(retry_failed, progress) if listed else ()
         for number, queued in enumerate(taken, 1):
             if queued and dispatcher is None:

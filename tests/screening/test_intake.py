@@ -17,10 +17,9 @@ from aiida_longwave.engine.errors import InputError, TooLarge
 from aiida_longwave.io.choices import Choices
 from aiida_longwave.io.plan import make_plan
 from aiida_longwave.io.structures.nodes import to_structure
-from aiida_longwave.screening import budget, intake
-from aiida_longwave.screening.budget import Budget
+from aiida_longwave.screening import intake
 from aiida_longwave.screening.dispatcher import ScreenDispatcher
-from aiida_longwave.screening.intake import Intake, Request, list_structures
+from aiida_longwave.screening.intake import Budget, Intake, Request, list_structures
 from aiida_longwave.screening.members import QUEUED, Member, find_group, inputs_of, members_of
 from aiida_longwave.screening.screen import screen
 
@@ -42,7 +41,7 @@ def take(code, tiny, request):
     [(100, None, None, (16, 1)), (4, None, None, (4, 4)), (100, 5, None, (3, 5)), (100, None, 2, (2, 8))],
 )
 def test_the_cores_are_shared_out(code, monkeypatch, crystals, threads, concurrent, expected):
-    monkeypatch.setattr(budget, "usable_cores", lambda: 16)
+    monkeypatch.setattr(intake, "usable_cores", lambda: 16)
     found = Budget.of(code, Choices(threads=threads), crystals, concurrent, None)
     assert (found.places, found.threads) == expected
 
@@ -63,7 +62,7 @@ def test_memory_lowers_the_number_of_crystals_at_once(silicon):
 
 @pytest.mark.parametrize(("threads", "expected"), [(None, 2), (1, 1)])
 def test_the_memory_of_two_places_brings_their_cores(take, tiny, silicon, monkeypatch, threads, expected):
-    monkeypatch.setattr(budget, "usable_cores", lambda: 2)
+    monkeypatch.setattr(intake, "usable_cores", lambda: 2)
     choices = tiny | {"ecut": 30, "kmesh": (20, 20, 20), "threads": threads}
     job = make_plan(silicon, Choices(**choices))
     memory = 2 * Budget("local", 2, 1, 1, None).needs(job, job.settings).in_memory
@@ -97,9 +96,7 @@ def test_another_pressure_is_another_crystal(take, silicon):
     assert [len(take([silicon], choices)) for choices in asked] == [1, 2, 2]
 
 
-def test_the_daemon_gets_a_crystal_before_the_next_file_is_read(
-    code, tiny, write_silicon, tmp_path, monkeypatch
-):
+def test_the_daemon_gets_a_crystal_before_the_next_file_is_read(code, tiny, write_silicon, tmp_path, monkeypatch):
     files, events, plans = [write_silicon(tmp_path / f"{n}.vasp", 5.4 + n / 100) for n in range(4)], [], []
 
     def spy(structure, choices):

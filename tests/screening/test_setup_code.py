@@ -65,7 +65,7 @@ def test_the_slurm_script(profile, job_script, tmp_path):
 
 
 def test_setting_up_again_mends_a_computer_of_the_first_version(profile, job_script):
-    machine = Machine("/scratch", slurm={"partition": "short"})
+    machine = Machine("/scratch", partition="short")
     computer = machine.computer("early")
     computer.delete_property("shebang")
     computer.set_prepend_text("#SBATCH --partition=short")
@@ -118,7 +118,7 @@ def test_a_host_is_reached_by_ssh(profile):
         ("/engine", None, "no computer"),
         ("/engine", Machine("/scratch/{user}"), "--workdir may hold"),
         ("/engine", Machine("/scratch", scheduler="cron"), "unknown scheduler"),
-        ("/engine", Machine("/scratch", slurm={"partition": "a\ntouch pwned"}), "Slurm partition"),
+        ("/engine", Machine("/scratch", partition="a\ntouch pwned"), "takes one name"),
         ("/engine", Machine("/scratch", parallel_env="smp"), "needs the scheduler sge"),
         ("/engine", Machine("/scratch", scheduler="sge", mpirun="run {num_machines}"), "cannot use 'num_machines'"),
     ],
