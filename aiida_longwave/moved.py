@@ -13,7 +13,7 @@ MOVED = {
     "analysis.convergence": "properties.catalogue",
     "analysis.phonons.force_constants": "properties.phonons.force_constants",
     "analysis.phonons.interpolation": "properties.phonons.interpolation",
-    "analysis.phonons.long_range": "properties.phonons.long_range",
+    "analysis.phonons.long_range": "engine.terms.multipoles",
     "analysis.relaxation": "properties.relaxation",
     "analysis.relaxed_ion": "properties.relaxed_ion",
     "analysis.sum_rules": "properties.sum_rules",

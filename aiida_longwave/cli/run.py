@@ -14,19 +14,20 @@ from .output import deliver, is_first_rank, progress
 @computing_options
 @click.option("--no-provenance", is_flag=True, help="Run the same stages in this process, without AiiDA.")
 @click.option("--dry-run", is_flag=True, help="Print what was read and the plan; compute and store nothing.")
-def command(structure: str, choices: Choices, json_path: Path | None, no_provenance: bool, dry_run: bool) -> None:
+@click.option("--check-stability", is_flag=True, help="Add the phonons on a 2×2×2 mesh, and mark an instability there.")
+def command(
+    structure: str, choices: Choices, json_path: Path | None, no_provenance: bool, dry_run: bool, check_stability: bool
+) -> None:
     """Compute all tensors of one crystal.
 
     STRUCTURE is a CIF, POSCAR, extended XYZ, pw.x or ABINIT input, or the PK or UUID of a stored StructureData.
     """
-    from ..launch.compute import compute_in_process, compute_with_provenance
+    from ..launch.compute import run
 
     if dry_run:
         _show_plan(structure, choices, json_path, not no_provenance)
-    elif no_provenance:
-        deliver(compute_in_process(structure, choices, progress), json_path)
-    elif is_first_rank():
-        deliver(compute_with_provenance(structure, choices, progress), json_path)
+    elif no_provenance or is_first_rank():
+        deliver(run(structure, choices, progress, not no_provenance, check_stability), json_path)
 
 
 def _show_plan(structure: str, choices: Choices, json_path: Path | None, provenance: bool) -> None:

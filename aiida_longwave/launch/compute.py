@@ -14,19 +14,38 @@ Progress = Callable[[str], None]
 
 
 def compute(
-    structure: Any, *, provenance: bool = True, progress: Progress | None = None, **choices: Any
+    structure: Any,
+    *,
+    provenance: bool = True,
+    progress: Progress | None = None,
+    check_stability: bool = False,
+    **choices: Any,
 ) -> LongwaveResult:
     """The tensors of one crystal, as the dictionary that `aiida-longwave run --json` writes.
 
-    `structure` is a file's path, ase.Atoms, or a StructureData or its PK or UUID. `choices` are the fields of
-    `Choices`: protocol, properties, xc, ecut (Hartree), kmesh, kshifts, fft_grid, pseudos, family, masses, relax,
-    pseudo_dir, from_input, spin_orbit, settings, threads, clean, cache, profile, code and options. `progress` gets
-    one line at a time.
+    `structure` is a file's path, ase.Atoms, a pymatgen Structure, or a StructureData or its PK or UUID. `choices` are
+    the fields of `Choices`, which are named as the command's options. `progress` gets one line at a time.
 
     Raises InputError for unusable input, and another LongwaveError when the calculation fails.
     """
-    run = compute_with_provenance if provenance else compute_in_process
-    return LongwaveResult(run(structure, Choices(**choices), progress))
+    return LongwaveResult(run(structure, Choices(**choices), progress, provenance, check_stability))
+
+
+def run(
+    structure: Any, choices: Choices, progress: Progress | None, provenance: bool, check_stability: bool
+) -> dict[str, Any]:
+    if not check_stability:
+        return (compute_with_provenance if provenance else compute_in_process)(structure, choices, progress)
+    from ..convergence.qmesh import PhononChoices
+    from .phonons import add_phonons, choices_at_gamma
+
+    wanted = PhononChoices.of(choices.protocol, stability_only=True)
+    choices = choices_at_gamma(structure, choices, wanted)
+    if provenance:
+        return compute_with_provenance(structure, choices, progress, "phonons", stability_only=True)
+    return add_phonons(
+        compute_in_process(structure, choices, progress), make_plan(structure, choices), wanted, progress
+    )
 
 
 def compute_in_process(structure: Any, choices: Choices, progress: Progress | None = None) -> dict[str, Any]:
@@ -51,23 +70,26 @@ def compute_in_process(structure: Any, choices: Choices, progress: Progress | No
         best = search.best(runs.tensors)
     else:
         runs.compute(plan.settings, {best: {}}, pilots=False)
-    names, chosen = (
-        {symbol: file.name for symbol, file in plan.files.items()},
-        (runs.settings[best], runs.finished[best]),
-    )
+    names = {symbol: file.name for symbol, file in plan.files.items()}
+    chosen = runs.settings[best], runs.finished[best]
     result = assemble_result(
         plan.structure, plan.pseudos, names, *chosen, choices.properties, choices.masses, search, runs.tensors
     )
     return result | {"provenance": {"uuid": None, "pk": None}}
 
 
-def compute_with_provenance(structure: Any, choices: Choices, progress: Progress | None = None) -> dict[str, Any]:
+def compute_with_provenance(
+    structure: Any, choices: Choices, progress: Progress | None = None, workflow: str = "dispersion", **inputs: Any
+) -> dict[str, Any]:
     plan = _announced_plan(structure, choices, progress)  # bad input is refused before the wait for AiiDA
+    from aiida.plugins import WorkflowFactory
+
     from ..calculations.results import result_from_node
-    from ..workflows.dispersion import DispersionWorkChain
     from .foreground import raise_if_failed, run_in_foreground
 
-    node = run_in_foreground(_builder(DispersionWorkChain, plan), progress)
+    builder = _builder(WorkflowFactory(f"longwave.{workflow}"), plan)
+    builder.update(inputs)
+    node = run_in_foreground(builder, progress)
     raise_if_failed(node)
     return result_from_node(node)
 

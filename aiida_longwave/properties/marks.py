@@ -42,7 +42,7 @@ LARGEST_STEP = 0.02  # V across a sheet, beyond which it has a dipole
 MARKS = {
     "unconverged": "the search for settings ended short of its tolerance",
     "coarse_kmesh": "the mesh was given by hand, and the sum rules show it to be too coarse",
-    "low_cutoff": "the cutoff was given by hand, and is too low for what was asked",
+    "low_cutoff": "the cutoff was given by hand and is too low, or a higher one moves a phonon away from Γ",
     "coarse_grid": f"the force constants break the acoustic sum rule by more than {ACOUSTIC_RESIDUAL:g} Ha/bohr²",
     "small_gap": f"the gap is below {SMALLEST_GAP:g} eV, so the functional's error in it changes every tensor",
     "unstable": "a phonon is imaginary, so the relaxed-ion tensors describe no equilibrium",
@@ -55,7 +55,8 @@ MARKS = {
     "thin_vacuum": "a sheet is so near its image that their electrons overlap",
     "sheet_dipole": "a sheet with a dipole was computed without the dipole correction, by an earlier release",
     "asymmetric_sheet": "strain in the plane can polarize a sheet along its normal",
-    "sound_mismatch": "the speeds of sound from the phonon bands and from the elastic tensor disagree",
+    "coarse_qmesh": "the phonon bands differ from direct phonons by more than the tolerance",
+    "sound_mismatch": "in a result of version 0.2.0, the speeds of sound from the bands and the elastic tensor disagree",
     "no_spin_orbit": "a heavy element and a small gap, computed without spin-orbit coupling",
     "no_zeeman": "with spin-orbit coupling, the optical activity lacks the part of the spins",
 }
@@ -75,7 +76,7 @@ _CONCERNS |= {
 _CONCERNS["no_zeeman"] = _made_from("optical_activity") | {name for name in PROPERTIES if "magnetic" in name}
 
 
-UNCONVERGED = ("unconverged", "coarse_kmesh", "low_cutoff", "sound_mismatch")  # the settings are at fault
+UNCONVERGED = ("unconverged", "coarse_kmesh", "low_cutoff", "coarse_qmesh", "sound_mismatch")  # for their settings
 
 
 def concerns(mark: str, properties: Iterable[str] | None) -> bool:
