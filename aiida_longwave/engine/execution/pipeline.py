@@ -25,6 +25,8 @@ from ..stages.k_response import k_response
 from ..stages.long_wave import long_wave
 from ..stages.phonon import phonon
 from ..stages.response import response
+from ..stages.scattering import scattering
+from ..stages.valleys import valleys
 from ..system.crystal import Crystal
 from .memory import available_memory, estimate_for
 from .sharing import layout_for, useful_ranks
@@ -36,6 +38,8 @@ STAGES: dict[str, tuple[Callable[..., StageResult], tuple[str, ...]]] = {
     "response": (response, ("ground_state",)),
     "long_wave": (long_wave, ("ground_state", "k_response", "response")),
     "phonon": (phonon, ("ground_state",)),
+    "valleys": (valleys, ("ground_state",)),
+    "scattering": (scattering, ("ground_state", "response", "valleys", "lattice")),
 }
 
 T = TypeVar("T")
