@@ -31,6 +31,10 @@ def plot_study(result: Result, format: str = "png") -> bytes:
         from .bending import plot_bending
 
         return plot_bending(result, format)
+    if "mobility" in result:
+        from .mobility import draw_mobility
+
+        return _saved(draw_mobility(result), format)
     if "phonons" in result:
         from .phonon_plot import draw_phonons
 

@@ -39,6 +39,10 @@ def render_report(result: Result, type_i: bool = False) -> str:
         from .phonons import phonon_lines
 
         blocks.append(phonon_lines(result))
+    if "mobility" in result:
+        from .mobility import mobility_lines
+
+        blocks.append(mobility_lines(result))
     blocks += [wrap(f"Warning: {warning}") for warning in result.get("warnings", ())]
     return "\n\n".join("\n".join(block) for block in blocks if block)
 
