@@ -69,6 +69,8 @@ class RelaxedIons:
     @cached_property
     def _strain_displacements(self) -> Array:
         """Γ[κ, ρ, β, δ], from the first moment of the force constants like the terms that it enters."""
+        if {"sheet_dipole", "internal_strain"} <= self.tensors.keys():  # that moment misses a sheet's dipole layer
+            return self._displacements(self.tensors["internal_strain"])
         displacements = self._displacements(self.tensors["force_constant_moment"].sum(axis=2))
         return (displacements + displacements.swapaxes(2, 3)) / 2
 
