@@ -53,18 +53,14 @@ def define_exit_codes(spec: ProcessSpec) -> None:
 def define_crystal_inputs(spec: ProcessSpec) -> None:
     spec.input("code", valid_type=orm.AbstractCode, help="The executable `aiida-longwave-engine`.")
     spec.input("structure", valid_type=orm.StructureData, validator=lambda node, _: refusal(to_crystal, node))
-    spec.input_namespace(
-        "pseudos",
-        valid_type=orm.SinglefileData,
-        dynamic=True,
-        help="One for each element, by symbol or kind name: UpfData, Psp8Data, or any file that the engine reads.",
-    )
-    spec.input(
-        "settings",
-        valid_type=orm.Dict,
-        validator=lambda node, _: refusal(Settings.from_dict, node.get_dict()),
-        help="xc, ecut (Ha) and kmesh; optionally kshifts, fft_grid, symmetry, tolerances, max_iterations, mixing.",
-    )
+    text = "One for each element, by symbol or kind name: UpfData, Psp8Data, or any file that the engine reads."
+    spec.input_namespace("pseudos", valid_type=orm.SinglefileData, dynamic=True, help=text)
+    text = "xc, ecut (Ha) and kmesh; optionally kshifts, fft_grid, symmetry, tolerances, max_iterations, mixing."
+    spec.input("settings", valid_type=orm.Dict, validator=_validate_settings, help=text)
+
+
+def _validate_settings(settings: orm.Dict, _: Any) -> str | None:
+    return refusal(Settings.from_dict, settings.get_dict())
 
 
 def refusal(check: Callable[..., Any], *arguments: Any) -> str | None:

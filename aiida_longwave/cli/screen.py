@@ -21,12 +21,7 @@ from .output import progress
 @click.option("--retry-failed", is_flag=True, help="Run the failed crystals again.")
 @click.option("--converge", is_flag=True, help="Converge the cutoff and the k-mesh of each crystal.")
 @click.option("--tolerance", type=float, help="Converge to this relative tolerance. Default: the protocol's.")
-@click.option(
-    "--concurrent",
-    type=click.IntRange(min=1),
-    metavar="N",
-    help="Crystals at once. Default: as many as the cores hold; 10 on another computer.",
-)
+@click.option("--concurrent", type=int, metavar="N", help="Crystals at once. Default: by the cores; 10 on a cluster.")
 @click.option("--memory", "memory_gb", type=float, metavar="GB", help="For all jobs. Default: 80% of what is free.")
 @partial(computing_options, clean=True)
 def command(

@@ -30,7 +30,7 @@ def command(computer: str, executable: str, label: str, mpi: bool, **options: An
 
     COMPUTER is the label of an AiiDA computer: one that exists, or with --workdir one to be made.
     """
-    from ..launch.remote_code import Machine, register_code
+    from ..launch.profile import Machine, register_code
 
     rest = {name: options.pop(name) for name in ("prepend", "check", "profile")}
     given = {name: value for name, value in options.items() if value is not None}

@@ -88,9 +88,10 @@ def inputs_of(ticket: Any) -> dict[str, Any]:
 
 @contextmanager
 def atomically(group: orm.Group) -> Iterator[None]:
+    unchanged = {"id": group.pk, "label": group.label}  # this reads, so it comes before the transaction
     with group.backend.transaction():
         # Write first: SQLite does not let a transaction that has read wait for the lock.
-        group.backend.bulk_update(orm.EntityTypes.GROUP, [{"id": group.pk, "label": group.label}])
+        group.backend.bulk_update(orm.EntityTypes.GROUP, [unchanged])
         yield
 
 

@@ -2,9 +2,12 @@
 
 import gc
 import os
+import sqlite3
 import sys
+import threading
 import weakref
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
@@ -110,6 +113,19 @@ def test_the_daemon_gets_a_crystal_before_the_next_file_is_read(code, tiny, writ
     monkeypatch.setattr(sys.modules[screen.__module__], "_start_dispatcher", lambda *_: events.append("start") or True)
     assert [row["status"] for row in screen(files, "streamed", **tiny)] == ["queued"] * 4
     assert events == ["0.vasp", "start", "1.vasp", "2.vasp", "3.vasp"]
+
+
+def test_a_ticket_waits_while_the_daemon_writes(take, profile, silicon, monkeypatch):
+    database, add_ticket = Path(profile.storage_config["filepath"]) / "database.sqlite", intake.add_ticket
+
+    def while_another_writes(*arguments, **content):
+        other = sqlite3.connect(database, check_same_thread=False)
+        other.execute("BEGIN IMMEDIATE")
+        threading.Timer(1, other.close).start()
+        add_ticket(*arguments, **content)
+
+    monkeypatch.setattr(intake, "add_ticket", while_another_writes)
+    assert [member.status for member in take([silicon])] == ["queued"]
 
 
 def test_a_crystal_that_was_too_large_is_taken_with_more_memory(take, silicon):

@@ -13,7 +13,7 @@ from click.testing import CliRunner
 from aiida_longwave.calculations.stages import GroundStateCalculation
 from aiida_longwave.cli import main
 from aiida_longwave.engine.errors import InputError
-from aiida_longwave.launch.remote_code import Machine, register_code
+from aiida_longwave.launch.profile import Machine, register_code
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 
 

@@ -1,1 +1,0 @@
-from .stages import StageCalculation  # noqa: F401, I001

@@ -1,1 +1,0 @@
-from .folders import release_folders  # noqa: F401, I001

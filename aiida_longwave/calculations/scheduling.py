@@ -1,1 +1,0 @@
-from .ports import scheduler_options  # noqa: F401, I001

@@ -1,1 +1,0 @@
-from .stored import load_existing_profile  # noqa: F401, I001

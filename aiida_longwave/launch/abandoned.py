@@ -1,1 +1,0 @@
-from .stopping import settle_abandoned_runs  # noqa: F401

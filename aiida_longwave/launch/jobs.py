@@ -1,1 +1,0 @@
-from .profile import runs_here  # noqa: F401
