@@ -99,4 +99,4 @@ def main(study):
     study.failed = any(abs(found["ours"] - found["ABINIT"]) > 0.05 * abs(found["none"] - found["ABINIT"]))
 
 
-script(main, toy={"kshifts": SHIFTS[:1]}, xc="lda-pw92", ecut=6.0, kmesh=(3, 3, 3), kshifts=SHIFTS)
+script(main, toy={"kshifts": SHIFTS[:1]}, xc="lda-pw92", ecut=8.0, kmesh=(2, 2, 2), kshifts=SHIFTS)

@@ -24,14 +24,13 @@ def command(run: str, axes: str, type_i: bool, profile: str | None, json_path: P
 
     RESULT is a result file, which may be gzipped, or the PK or UUID of a workflow.
     """
-    from ..io.result_file import write_result
-    from ..io.turning import in_standard_axes
     from ..launch.results import load
-    from ..reports.text import render_report
 
     result = load(run, profile)
     if axes == "standard":
-        result = in_standard_axes(result)
-    click.echo(render_report(result, type_i=type_i))
-    if json_path is not None:
-        write_result(result, json_path)
+        result = result.in_standard_axes()
+    try:
+        if json_path is not None:
+            result.save(json_path)
+    finally:
+        click.echo(result.report(type_i))

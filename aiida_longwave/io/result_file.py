@@ -4,6 +4,8 @@ import gzip
 import json
 import os
 import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +35,17 @@ def result_values(result: Result) -> dict[str, Array]:
 
 def result_crystal(result: Result, key: str = "structure") -> Crystal:
     return Crystal(*(result[key][name] for name in ("lattice", "symbols", "reduced_positions")))
+
+
+@contextmanager
+def refusing_damage() -> Iterator[None]:
+    """Around the reading of a result's keys, of which `read_result` checks only the structure and the values."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"the result is damaged: {error!r}") from error
 
 
 def write_result(result: Result, path: str | os.PathLike) -> None:

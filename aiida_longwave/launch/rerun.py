@@ -10,8 +10,8 @@ from ..engine.errors import InputError
 from ..engine.pseudo import builtin_content
 from ..engine.runtime.runtime import usable_cores
 from ..io.choices import Choices
-from ..io.plan import make_plan, names_a_node
-from ..io.result_file import Result, result_crystal, result_values
+from ..io.plan import Plan, make_plan, names_a_node
+from ..io.result_file import Result, refusing_damage, result_crystal, result_values
 from ..properties.catalogue import PROPERTIES, scale_of
 from .compute import compute_in_process
 from .results import LongwaveResult, load
@@ -20,6 +20,7 @@ Progress = Callable[[str], None] | None
 
 DEFAULT_TOLERANCE = 1e-4
 _SOLVER_NOISE = 20  # times the tolerance at which the response's solver stops
+_MOST_NOISE = 0.01
 FOR_A_NODE = ("threads", "kernels", "clean", "profile", "code", "options")
 FOR_A_FILE = ("threads", "kernels", "clean", "pseudos", "pseudo_dir")
 
@@ -37,7 +38,8 @@ def rerun(run: Any, *, tolerance: float | None = None, progress: Progress = None
     choices = replace(Choices(clean=True), **how)
     before = load(run, choices.profile)
     after = _from_node(run, before, choices, progress) if is_stored else _from_file(before, choices, progress)
-    return LongwaveResult(after | {"rerun": compare_results(before, after, tolerance)})
+    with refusing_damage():
+        return LongwaveResult(after | {"rerun": compare_results(before, after, tolerance)})
 
 
 def _from_node(run: Any, before: Result, choices: Choices, progress: Progress) -> Result:
@@ -74,28 +76,41 @@ def _from_node(run: Any, before: Result, choices: Choices, progress: Progress) -
 def _from_file(before: Result, choices: Choices, progress: Progress) -> Result:
     """At the cutoff and k-mesh that the result ended with. The file holds no pseudopotentials, only their digests."""
     crystal = result_crystal(before)
-    try:
+    with refusing_damage():
         settings = dict(before["settings"])
         used = {symbol: (str(x["name"]), x["sha256"]) for symbol, x in settings.pop("pseudopotentials").items()}
         given = {name: settings.pop(name) for name in ("xc", "ecut", "kmesh", "kshifts")}
         names = [name for name in before["results"] if name in PROPERTIES]
         choices = replace(choices, **given, settings=settings, properties=names, masses=dict(before["masses"]))
         choices = replace(choices, threads=choices.threads or cores_used(before))
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"the result is damaged: its settings cannot be read ({error!r})") from None
     with tempfile.TemporaryDirectory() as folder:
         builtin = {s: Path(folder, f"{s}.builtin") for s in crystal.species if used.get(s, [""])[0] == f"{s}.builtin"}
         for symbol, path in builtin.items():  # or an installed table would take their place
             path.write_bytes(builtin_content(symbol, given["xc"], settings.get("spin_orbit", False)))
         choices = replace(choices, pseudos=builtin | dict(choices.pseudos))
-        found = make_plan(crystal, choices).pseudos
+        plan = make_plan(crystal, choices)
+        found = plan.pseudos
         if wrong := [s for s in found if s in used and found[s].digest != used[s][1]]:
             needed = ", ".join(f"{used[s][0]!r} (SHA-256 {str(used[s][1])[:8]!r}…)" for s in wrong)
             raise InputError(
                 f"the rerun needs the very pseudopotentials of the result, and did not find {needed}: give them with "
                 "--pseudo El=FILE or --pseudo-dir, or install their table with `aiida-longwave pseudos install`"
             )
-        return compute_in_process(crystal, choices, progress)
+        after = compute_in_process(crystal, choices, progress)
+    return _with_phonons(before, after, plan, progress) if "phonons" in before else after
+
+
+def _with_phonons(before: Result, after: Result, plan: Plan, progress: Progress) -> Result:
+    """The dynamical matrices at the same points."""
+    from ..convergence.qmesh import Step
+    from ..io.phonons import computed_matrices, with_bands, with_matrices
+    from .phonons import compute_step
+
+    old, qpoints = before["phonons"], [tuple(q) for q in computed_matrices(before)[0][1:].tolist()]
+    matrices = compute_step(after, plan, Step(plan.settings.ecut, qpoints, ""), progress).values()
+    with refusing_damage():
+        after = with_matrices(after, old["qmesh"], qpoints, list(matrices))
+        return with_bands(after, old["long_range"], sound_constraints=old.get("sound_constraints", False))
 
 
 def cores_used(result: dict[str, Any]) -> int | None:
@@ -111,7 +126,7 @@ def compare_results(before: Result, after: Result, tolerance: float | None = Non
     Without a `tolerance`, relative to its largest element, a tensor may move by its error bar or the solvers' noise.
     """
     old, new = _compared(before), _compared(after)
-    noise = max(DEFAULT_TOLERANCE, _SOLVER_NOISE * after["settings"].get("response_tolerance", 0))
+    noise = min(max(DEFAULT_TOLERANCE, _SOLVER_NOISE * after["settings"].get("response_tolerance", 0)), _MOST_NOISE)
     differences: dict[str, Any] = dict.fromkeys(old)
     for name, value in old.items():
         if name in new and new[name].shape == value.shape:

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..engine.errors import InputError
 from ..io.plan import names_a_node
-from ..io.result_file import formula, read_result, result_crystal, write_result
+from ..io.result_file import formula, read_result, refusing_damage, result_crystal, write_result
 
 if TYPE_CHECKING:
     from ase import Atoms
@@ -47,7 +47,8 @@ class LongwaveResult(dict[str, Any]):
     def in_standard_axes(self) -> "LongwaveResult":
         from ..io.turning import in_standard_axes
 
-        return LongwaveResult(in_standard_axes(self))
+        with refusing_damage():
+            return LongwaveResult(in_standard_axes(self))
 
     def export(
         self, format: str, path: str | os.PathLike, onto: Any = None, neutral: bool = False, profile: str | None = None
@@ -60,11 +61,14 @@ class LongwaveResult(dict[str, Any]):
     def save(self, path: str | os.PathLike) -> None:
         write_result(self, path)
 
-    def report(self) -> str:
-        """What `aiida-longwave show` prints."""
+    def report(self, type_i: bool = False) -> str:
+        """What `aiida-longwave show` prints. The result of an earlier release gets today's marks and summary."""
+        from ..io.assembly import with_new_marks
+        from ..io.bending import with_plate_means
         from ..reports.text import render_report
 
-        return render_report(self)
+        with refusing_damage():
+            return render_report(with_plate_means(with_new_marks(self)), type_i)
 
     def __repr__(self) -> str:
         title, rows, closing = self._display()

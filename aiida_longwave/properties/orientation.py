@@ -166,9 +166,9 @@ def match_cell(ours: Crystal, theirs: Crystal) -> Match:
         ties = (match for match, misfit in zip(found, misfits, strict=True) if misfit < misfits.min() + 1e-5)
         best = max(ties, key=lambda match: (np.linalg.det(match.rotation) > 0, round(match.rotation.trace(), 6)))
         unstrained = Crystal(best.image.lattice, theirs.symbols, theirs.reduced_positions)
-        if best.displacement < _NOISE or _space_group(unstrained)[1] == _space_group(ours)[1]:
+        if best.displacement < _NOISE or _space_group(unstrained) == _space_group(ours):
             return best
-    forms = [f"{_space_group(cell)[0]}, {cell.volume / len(cell):.4g} bohr³ an atom" for cell in (theirs, ours)]
+    forms = [f"{_space_group(cell)}, {cell.volume / len(cell):.4g} bohr³ an atom" for cell in (theirs, ours)]
     raise InputError(
         f"the structure ({forms[0]}) is another form of {formula(ours.symbols)} than the result's ({forms[1]})"
     )
@@ -196,11 +196,10 @@ def nearest_atoms(short: Crystal, points: Array) -> tuple[Array, Array]:
     return atoms, offsets[np.arange(len(points)), atoms]
 
 
-def _space_group(crystal: Crystal) -> tuple[str, int]:
-    """Its symbol, and the number of its rotations."""
+def _space_group(crystal: Crystal) -> str:
     cell = _standardized(crystal, _NOISE / 20, primitive=True)
     kinds = [cell.species.index(symbol) for symbol in cell.symbols]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
         found = spglib.get_symmetry_dataset((cell.lattice, cell.reduced_positions, kinds), symprec=_NOISE / 20)
-    return ("P1", 1) if found is None else (found.international, len(found.rotations))
+    return "P1" if found is None else str(found.international)

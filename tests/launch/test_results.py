@@ -4,6 +4,7 @@ import copy
 import gzip
 import json
 import pickle
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -15,6 +16,7 @@ import aiida_longwave
 from aiida_longwave import InputError, load
 from aiida_longwave.engine.pseudo import builtin_content
 from aiida_longwave.io import result_file
+from aiida_longwave.io.turning import turned
 from aiida_longwave.launch.rerun import compare_results, rerun
 
 ROOT = Path(__file__).parents[2]
@@ -43,6 +45,15 @@ def test_the_display_is_short_and_keeps_text_as_text():
     assert "\x1b" not in repr(result)
     del result["structure"]
     assert "incomplete" in repr(result)
+    with pytest.raises(InputError, match="damaged"):
+        result.report()
+
+
+def test_show_turns_the_report_and_the_file(cli, tmp_path):
+    load(turned(load(NITRIDE.with_name("mp-2490.json.gz")).in_standard_axes(), -np.eye(3))).save(tmp_path / "GaP.gz")
+    shown = cli("show", "GaP.gz", "--axes", "standard", "--type-i", "--json", "standard.json", cwd=tmp_path)
+    assert re.search(r"Ga +x,yz +13.48", shown.stdout) and re.search(r"type[- ]I\b", shown.stdout), shown.stderr
+    assert load(tmp_path / "standard.json").quadrupoles == pytest.approx(-load(tmp_path / "GaP.gz").quadrupoles)
 
 
 def test_a_stored_result_has_its_units(silicon_run):

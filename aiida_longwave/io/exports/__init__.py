@@ -8,7 +8,7 @@ from typing import Any
 from ...engine.errors import InputError
 from ...properties.marks import UNCONVERGED
 from ..plan import load_structure
-from ..result_file import Result
+from ..result_file import Result, refusing_damage
 from ..whole_file import write_whole
 from .ddb import TheirDdb, ddb
 from .force_constants import born, phonopy_params, q2r
@@ -49,15 +49,11 @@ def export_result(
         crystal = load_structure(onto, profile)[1]
     if is_file and Path(path).exists() and Path(path).samefile(onto) and not (theirs and program == "ddb"):
         raise InputError(f"{path}: this would overwrite the structure")
-    try:
+    with refusing_damage():
         own = "structure" if program == "ddb" else "input_structure"
         placed = PlacedResult(result, crystal, own, Path(path).name, neutral)
         content = write(placed)
         unconverged = set(result.get("diagnostics", {}).get("quality", ())) & set(UNCONVERGED)
-    except (KeyError, TypeError, ValueError, AttributeError) as error:
-        if isinstance(error, InputError):
-            raise
-        raise InputError(f"the result is damaged: {error!r}") from None
     write_whole(path, content)
     if neutral and program not in ("phonopy", "ddb", "csv"):
         placed.notes.append("--neutral changes nothing here: the file has no Born charges, or neutral ones anyway.")

@@ -49,7 +49,7 @@ def ddb(placed: PlacedResult) -> bytes:
         matrices = turned_tensor("dynamical_matrices", matrices, match.rotation, match.atom_map)
         blocks += map(derivatives.phonon, hand * qpoints[1:], with_cell_phases(match.image, qpoints, matrices)[1:])
     blocks = [block for block in (*blocks, derivatives.long_wave()) if block]
-    placed.note_what_is_left_out(["force_constants", "force_constant_moment", "elastic_clamped"])
+    placed.note_what_is_left_out(["force_constants", "force_constant_moment"])
     if placed.given is None and len(placed.result.get("atom_map", ())) > len(cell):
         placed.notes.append(f"The DDB is for the primitive cell of {len(cell)} atoms that was computed.")
     if placed.sheet:

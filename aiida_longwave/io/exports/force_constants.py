@@ -100,6 +100,8 @@ def phonopy_params(placed: PlacedResult) -> bytes:
             "elements": constants.reshape(-1, 3, 3).round(12).tolist(),
         },
     }
+    if placed.sheet:
+        del content["nac"]
     dumper = getattr(yaml, "CSafeDumper", yaml.SafeDumper)
     return yaml.dump(content, Dumper=dumper, sort_keys=False, default_flow_style=None).encode()
 
@@ -109,15 +111,18 @@ def q2r(placed: PlacedResult) -> bytes:
     crystal, (counts, constants) = placed.crystal, _supercell_constants(placed)
     dielectric, charges = placed.tensors("dielectric", "born_charges")
     charges, alat, species = neutral_charges(charges), float(np.linalg.norm(crystal.lattice[0])), crystal.species
-    constants = constants - _dipoles_of_matdyn(crystal, counts, dielectric, charges, alat)
     lines = [f"{len(species):3} {len(crystal):4}  0 {alat:.12f}{' 0.0' * 5}", *map(_precise, crystal.lattice / alat)]
     for number, symbol in enumerate(species, 1):
         lines.append(f"{number:4}  '{symbol:3}' {placed.result['masses'][symbol] * AMU_IN_ELECTRON_MASSES / 2:.8f}")
     for atom, symbol in enumerate(crystal.symbols):
         lines.append(f"{atom + 1:4} {species.index(symbol) + 1:4}{_precise(crystal.positions[atom] / alat)}")
-    lines += [" T 1.0", *map(_precise, dielectric)]
-    for atom, charge in enumerate(charges, 1):
-        lines += [f"{atom:4}", *map(_precise, charge.T)]
+    if placed.sheet:
+        lines.append(" F 1.0")
+    else:
+        constants = constants - _dipoles_of_matdyn(crystal, counts, dielectric, charges, alat)
+        lines += [" T 1.0", *map(_precise, dielectric)]
+        for atom, charge in enumerate(charges, 1):
+            lines += [f"{atom:4}", *map(_precise, charge.T)]
     lines.append("".join(f"{count:4}" for count in counts))
     cells = np.indices(tuple(counts[::-1])).reshape(3, -1).T[:, ::-1]
     labels = ["".join(f"{n + 1:4}" for n in cell) for cell in cells]
@@ -170,7 +175,7 @@ def _supercell_constants(placed: PlacedResult) -> tuple[Array, Array]:
     computed = np.allclose(qpoints * placed.result["phonons"]["qmesh"] % size, 0)
     placed.notes.append(
         f"The force constants are those of a {mesh} mesh{'' if computed else ', in part interpolated'}. "
-        "Between its points this format lacks the quadrupoles' forces."
+        f"Between its points the file lacks the forces of {'dipoles and ' * bool(placed.sheet)}quadrupoles."
     )
     return counts, constants.transpose(0, 1, 2, 4, 5, 3, 6)
 

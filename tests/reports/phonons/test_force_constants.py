@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +13,7 @@ from aiida_longwave.io.exports import export_result
 from aiida_longwave.io.exports.placed import PlacedResult
 from aiida_longwave.io.phonons import phonons_of
 from aiida_longwave.io.result_file import result_crystal
+from aiida_longwave.launch.rerun import rerun
 from tests.io.test_onto import users_cell
 
 DIRECTION = np.array([0.3, -0.2, 0.5])
@@ -46,6 +48,7 @@ def by_matdyn(result, onto, qpoints, folder):
         ("cubic", [[-1, 1, 1], [1, -1, 1], [1, 1, -1]]),
         ("left-handed triclinic", None),
         ("left-handed triclinic", [[1, 0, 0], [-1, 1, 0], [0, 0, 2]]),
+        ("sheet", [[1, 1, 0], [0, 1, 0], [0, 0, 1]]),
         ("screw axis", [[0, 0, 1], [1, 0, 0], [0, 1, 0]]),
     ],
 )
@@ -55,7 +58,7 @@ def test_our_frequencies_at_the_points_of_the_mesh(phonons_run, tmp_path, progra
     phonons, crystal = phonons_of(result), result_crystal(result)
     onto = multiples and users_cell(crystal, 7, np.array(multiples), invert=True)
     image = PlacedResult(result, onto, "structure", "", False).match.image
-    qpoints = np.array([*phonons.mesh.points[1:], 1e-4 * DIRECTION])
+    qpoints = np.array([*phonons.mesh.points[1:], 1e-4 * DIRECTION * (phonons.mesh.counts > 1)])
     theirs = qpoints @ crystal.reciprocal @ image.lattice.T / (2 * np.pi)
     kept = abs(theirs - np.rint(theirs)).max(axis=1) > 1e-8  # what folds onto Γ has no direction
     found, expected = (
@@ -63,7 +66,13 @@ def test_our_frequencies_at_the_points_of_the_mesh(phonons_run, tmp_path, progra
         phonons.frequencies(qpoints[kept]),
     )
     misses = abs(found[:, None] - expected[:, :, None]).min(axis=2)
-    assert misses[:-1].max() < 0.02 and misses[-1, 3:].max() < 0.1
+    assert misses[:-1].max() < 0.02
+    assert misses[-1, 3:].max() < 0.1
+
+
+def test_the_phonons_of_a_released_file_are_rerun():
+    comparison = rerun(Path(__file__).with_name("stored_by_0.2.0.json.gz"), threads=1)["rerun"]
+    assert comparison["reproduced"] and comparison["differences"]["dynamical_matrices"]["relative"] < 1e-4
 
 
 def test_force_constants_need_phonons(phonons_run, tmp_path):
