@@ -21,6 +21,7 @@ COMMANDS = {
     "check": "Test a result against an independent route to it.",
     "phonons": "Compute phonon bands, with dipole and quadrupole forces at long range.",
     "bend": "Give what a bent plate or beam of the crystal shows.",
+    "mobility": "Compute the phonon-limited mobility of electrons and holes.",
     "screen": "Compute many crystals under the AiiDA daemon.",
     "results": "List stored results as a table.",
     "rerun": "Compute a stored result again, and report the difference.",

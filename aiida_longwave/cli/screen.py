@@ -33,6 +33,9 @@ def command(
     does only what the group lacks; without STRUCTURE it goes on with what the group has queued. Here --threads is for
     each job, wavefunctions are cleaned by default, and --json, which writes all results, implies --wait.
     """
+    from ..calculations.results import load_result
+    from ..io.whole_file import write_whole
+    from ..reports.tables.columns import FORMAT_VERSION
     from ..reports.tables.text import print_table
     from ..screening.screen import screen
 
@@ -45,18 +48,11 @@ def command(
     if wait:
         print_table(rows)
     if json_path is not None:
-        _write_results(rows, group, json_path)
+        crystals = [row | {"result": load_result(row["uuid"]) if row["formula"] else None} for row in rows]
+        content = {"format_version": FORMAT_VERSION, "group": group, "crystals": crystals}
+        write_whole(json_path, json.dumps(content).encode())
     statuses = {row["status"] for row in rows}
     if statuses <= {"refused"}:
         raise InputError("the group has no usable structure")
     if statuses <= {"refused", "failed"}:
         raise LongwaveError("no crystal gave a result")
-
-
-def _write_results(rows: list[dict[str, Any]], group: str, path: Path) -> None:
-    from ..calculations.results import load_result
-    from ..io.whole_file import write_whole
-    from ..reports.tables.columns import FORMAT_VERSION
-
-    crystals = [row | {"result": load_result(row["uuid"]) if row["formula"] else None} for row in rows]
-    write_whole(path, json.dumps({"format_version": FORMAT_VERSION, "group": group, "crystals": crystals}).encode())

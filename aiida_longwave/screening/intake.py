@@ -179,7 +179,9 @@ class Intake:
             masses = choices.masses if plan.node is None else kind_masses(plan.node, choices.masses)
         except LongwaveError as error:
             error = type(error)(str(error).replace(str(structure), name)) if name else error  # the folder may move
-            name = name or self.numbered(origin, _title(structure))
+            symbols, node = getattr(structure, "symbols", None), getattr(structure, "uuid", structure)
+            title = printable(str(node)) if symbols is None else formula(list(symbols)) or "Atoms"
+            name = name or self.numbered(origin, title)
             return _digest(name, error.kind, printable(str(error))), name, error
         pseudos = {symbol: pseudo.digest for symbol, pseudo in plan.pseudos.items()}
         masses = {symbol: mass for symbol, mass in masses.items() if symbol in pseudos}
@@ -262,10 +264,3 @@ def _is_mended(old: Member, name: str, origin: str) -> bool:
     same_name = old.name == name and earlier.startswith("file:") and origin.startswith("file:")
     has_moved = same_name and not os.path.lexists(unquote_to_bytes(earlier.removeprefix("file://")))
     return old.status in (FAILED, REFUSED) and (earlier == origin or has_moved)
-
-
-def _title(structure: Any) -> str:
-    """Of what could not be planned."""
-    if hasattr(structure, "symbols"):
-        return formula(list(structure.symbols)) or "Atoms"
-    return printable(str(getattr(structure, "uuid", structure)))

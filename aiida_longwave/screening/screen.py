@@ -71,10 +71,8 @@ def screen(
     else:
         profile = load_existing_profile(chosen.profile, f"there is no group {group!r}; list the structures to screen")
     if profile.process_control_backend is None:
-        raise InputError(
-            f"the AiiDA profile {profile.name!r} has no broker, so it cannot run a daemon; "
-            f"`verdi profile configure-broker {BROKER}` adds the built-in one"
-        )
+        mend = f"`verdi profile configure-broker {BROKER}` adds the built-in one"
+        raise InputError(f"the AiiDA profile {profile.name!r} has no broker, so it cannot run a daemon; {mend}")
     code = find_code(chosen.code) if listed else None
     with file_lock("longwave"):
         if listed and find_group(group) is None:

@@ -5,7 +5,7 @@ from typing import Any, cast
 from aiida import orm
 from aiida.engine import BaseRestartWorkChain, ExitCode, ProcessHandlerReport, WorkChain, process_handler, while_
 
-from ..calculations import stages
+from ..calculations import mobility, stages
 from ..calculations.folders import bar_from_cache
 from ..calculations.nodes import read_pseudos
 from ..calculations.ports import define_exit_codes
@@ -127,6 +127,14 @@ class LongWaveWorkChain(StageWorkChain):
 
 class PhononWorkChain(StageWorkChain):
     _process_class = stages.PhononCalculation
+
+
+class ValleysWorkChain(StageWorkChain):
+    _process_class = mobility.ValleysCalculation
+
+
+class ScatteringWorkChain(StageWorkChain):
+    _process_class = mobility.ScatteringCalculation
 
 
 class PilotWorkChain(StageWorkChain):
