@@ -34,7 +34,7 @@ LATTICE = "lattice"  # a job that is no stage of the engine: see io.mobility.lat
 
 _QMESH_LEVELS = (0.7, 1, 1.5, 2)  # the protocol's spacing over that of each q-mesh
 _PROBE_SPACING = 0.06  # 1/Å; of the fine mesh on which the states are first counted
-_FIRST_STATES = 450  # of one valley and spin, on the first fine mesh
+_FIRST_STATES, _FEWEST_STATES = 450, 5  # of one valley and spin: on the first fine mesh, and on one to compare with
 _GROWTH = 1.3  # of the fine mesh, along each axis
 _MARGIN = 1.25  # on an error that falls as the square of the step, since a polar one falls unevenly
 _NOISE = 1.5  # of a mobility, relative, times the root of the number of pairs
@@ -187,27 +187,31 @@ class _Search:
     def _fine_meshes(self, window: float) -> list[Counts]:
         """Three at least. They are scaled from one on which enough states lie in the window to count them."""
         choices = self.choices
-        if (given := choices.fine_mesh) is not None:
-            return [*(_scaled(self.shape, tuple(given), _GROWTH**power) for power in (-2, -1)), tuple(given)]
+        if choices.fine_mesh is not None:
+            given = tuple(choices.fine_mesh)
+            meshes = [_scaled(self.shape, given, _GROWTH**-2), _scaled(self.shape, given, 1 / _GROWTH), given]
+            return meshes if self._states_of_a_valley(meshes[0], window) >= _FEWEST_STATES else [given] * 3
         probe = tuple(2 * count for count in _mesh(self.shape, 2 * _PROBE_SPACING))
-        while True:
-            found = self._tensors(self._valleys(probe, window))
-            states, size = int(found["states"]), math.prod(probe)
-            if states >= 20 * found["copies"][0] * found["components"] or 8 * size > MOST_POINTS:
-                break
-            probe = tuple(2 * count for count in probe)
-        colder = (max(choices.temperatures) / min(choices.temperatures)) ** 1.5
-        first = _FIRST_STATES * found["copies"][0] * found["components"] * colder
-        densest = min(choices.most_states / max(states, 1), MOST_POINTS / (1.2 * size)) ** (1 / 3)
-        factor, meshes = min((first / max(states, 1)) ** (1 / 3), densest / _GROWTH**2), list[Counts]()
+        while (count := self._states_of_a_valley(probe, window)) < 20 and 8 * math.prod(probe) <= MOST_POINTS:
+            probe = tuple(2 * each for each in probe)
+        states = max(int(self._tensors(self._valleys(probe, window))["states"]), 1)
+        first = _FIRST_STATES * (max(choices.temperatures) / min(choices.temperatures)) ** 1.5
+        densest = min(choices.most_states / states, MOST_POINTS / (1.2 * math.prod(probe))) ** (1 / 3)
+        factor, meshes = min((first / max(count, 1)) ** (1 / 3), densest / _GROWTH**2), list[Counts]()
         while factor < 1.001 * densest:
             meshes.append(_scaled(self.shape, probe, factor))
             factor *= _GROWTH
         return meshes
 
+    def _states_of_a_valley(self, mesh: Counts, window: float) -> float:
+        found = self._tensors(self._valleys(mesh, window))
+        return float(found["states"] / (found["copies"][0] * found["components"]))
+
     def _mesh_errors(self, runs: Sequence[Job], meshes: Sequence[Counts]) -> dict[str, Array]:
         """Of the last run: the larger of what each earlier one gives, if errors fall as the square of the step."""
         *earlier, last = map(self._tensors, runs)
+        if meshes[0] == meshes[-1]:  # too coarse to be compared with a coarser one
+            return {name: np.ones(len(last[name])) for name in APPROXIMATIONS}
         ratios = [max((math.prod(meshes[-1]) / math.prod(mesh)) ** (2 / 3) - 1, 0.1) for mesh in meshes[:-1]]
         changes = [_changes(last, each) for each in earlier]
         return {

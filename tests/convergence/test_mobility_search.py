@@ -52,6 +52,7 @@ def test_what_is_given_is_kept_and_an_unconverged_value_says_so(silicon):
     assert verdict.last.parents["lattice"].options["qmesh"] == [2] * 3
     assert not verdict.converged
     assert 0.05 < error < bar
+    assert search(silicon, fine_mesh=[16] * 3)[2] >= 1  # a coarser mesh would hold no states
 
 
 def test_a_diverging_serta_counts_only_where_it_should_converge(silicon):
