@@ -107,6 +107,20 @@ def test_two_ranks_give_the_serial_result(serial, crooked, tmp_path):
     assert_same_tensors(tmp_path / "alone", serial / "long_wave")
 
 
+def test_states_of_two_components_pass_through_the_files(crooked, tmp_path):
+    settings = SETTINGS | {"kmesh": [1, 1, 1], "spin_orbit": True}
+    contents = {symbol: builtin_content(symbol, "lda-pw92", spin_orbit=True) for symbol in crooked.species}
+    pseudos = {symbol: read_pseudopotential(content, symbol) for symbol, content in contents.items()}
+    for stage, result in run_stages(crooked, pseudos, Settings(**settings), STAGES, Resources(1)).items():
+        job = write_job(tmp_path / stage, crooked, stage, tmp_path, settings=settings)
+        for symbol, content in contents.items():
+            (tmp_path / stage / symbol).write_bytes(content)
+        assert main([job]) == 0
+        with np.load(tmp_path / stage / "tensors.npz") as found:
+            for name, tensor in result.tensors.items():
+                assert_allclose(found[name], tensor, rtol=0, atol=1e-4 * abs(tensor).max(), err_msg=name)
+
+
 def test_a_job_records_what_it_and_its_forks_used(crooked, tmp_path):
     engine = subprocess.Popen([*ENGINE, write_job(tmp_path / "job", crooked, resources={"threads": 2})])
     _, engine.returncode, usage = os.wait4(engine.pid, 0)

@@ -84,12 +84,14 @@ def test_skewed_cell(scalar, crooked, grids):
     assert_same(scalar(skewed, fft_grid=grids[0]), scalar(crooked, fft_grid=grids[1]), 1e-6 if grids[0] else 1e-3)
 
 
-@pytest.mark.parametrize(("xc", "spin_orbit"), [("lda-pw92", False), ("pbe", False), ("pbe", True)])
-def test_symmetry_switched_off(scalar, wurtzite, xc, spin_orbit):
+@pytest.mark.parametrize(
+    ("xc", "spin_orbit", "shift"), [("pbe", False, [0.5, 0, 0.25]), ("lda-pw92", True, [0, 0, 0.25])]
+)
+def test_symmetry_switched_off(scalar, wurtzite, xc, spin_orbit, shift):
     """On grids that have the crystal's symmetry, and meshes that lack it."""
     run = partial(scalar, spin_orbit=spin_orbit)
     for crystal, grid in [(wurtzite, (12, 12, 18)), (DIAMOND, (12, 12, 12))]:
-        mesh = {"kmesh": (1, 1, 1), "kshifts": [[0.5, 0, 0.25]] if crystal is wurtzite else [[0.25] * 3]}
+        mesh = {"kmesh": (1, 1, 1), "kshifts": [shift] if crystal is wurtzite else [[0.25] * 3]}
         assert_same(*(run(crystal, xc=xc, fft_grid=grid, symmetry=on, **mesh) for on in (True, False)))
 
 
