@@ -50,9 +50,10 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     item = np.dtype(working_precision(model.settings.response_tolerance)).itemsize
     layout = layout_for(model, stages, ranks)
     kpoints, share = np.bincount(layout.owners).max(), 1 / min(layout.team_sizes)  # of the bands at each
-    sizes, count = {FIELD: 3, DISPLACEMENT: 3 * atoms, STRAIN: 6}, 0
+    sizes, names = {FIELD: 3, DISPLACEMENT: 3 * atoms, STRAIN: 6}, ()
     if "response" in stages or "long_wave" in stages:
-        count = sum(sizes.get(name, 0) for name in stages.get("response", {}).get("perturbations", PERTURBATIONS))
+        names = stages.get("response", {}).get("perturbations", PERTURBATIONS)
+    count = sum(sizes.get(name, 0) for name in names)
     if "phonon" in stages:
         count = len(stages["phonon"].get("displacements") or range(3 * atoms))
     projectors, solved = model.projector_count, bands_with_empty(model.bands)
@@ -69,7 +70,8 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     k_derivatives = item * (100 * states * share + 10 * waves * projectors) * ("k_response" in stages)
     sweep = count * (history + 35 * sphere + 1.25 * item * parts * grid) + 50 * item * states * share + 35 * batch
     fields = count * (70 * sphere + 20 * parts * grid)
-    shared = _INTERPRETER + sphere * (1500 + 16 * atoms) + grid * 300
+    more_fields = STRAIN in names or "phonon" in stages  # the atoms' fields with their derivatives, or again at q
+    shared = _INTERPRETER + sphere * (900 + 600 * more_fields + 16 * atoms) + grid * 300
     least = shared + max(eigensolver, k_derivatives, sweep if count else 0, fields)
     stored = model.state_length * 16 * solved + waves * (12 * projectors + 400)
     stored += states * (16 + item * (5 + 2 * count * share))
