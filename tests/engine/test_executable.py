@@ -30,6 +30,7 @@ from aiida_longwave.engine.runtime import context
 from aiida_longwave.engine.runtime.ranks import mpi_world
 from aiida_longwave.engine.runtime.runtime import Runtime
 from aiida_longwave.engine.settings import Resources, Settings
+from aiida_longwave.engine.system import checks
 from aiida_longwave.engine.system.crystal import Crystal
 
 STAGES = plan_stages(TENSORS) | {"phonon": {"qpoint": [0.2, 0, 0.1]}}
@@ -370,3 +371,12 @@ def test_an_unexpected_exception_leaves_a_result(crooked, tmp_path, monkeypatch,
     assert main([write_job(tmp_path / "job", crooked)]) == 1
     assert_failed(tmp_path / "job", "FAILED", "ValueError: cannot reshape")
     assert "Traceback" in capsys.readouterr().err
+
+
+def test_too_few_plane_waves_between_the_early_samples_are_named(monkeypatch):
+    monkeypatch.setattr(checks, "_fewest_plane_waves", lambda *_: np.inf)
+    helium = {"He": read_pseudopotential(builtin_content("He", "lda-pw92"), "He")}
+    model = Model(THIN, helium, Settings("lda-pw92", 0.32, (1, 1, 1)))
+    assert len(model.basis[0]) > 20
+    with pytest.raises(InputError, match="only 0 plane waves"):
+        model.basis_at(model.mesh.points, THIN.reciprocal[0] / 2)

@@ -106,7 +106,8 @@ class Sternheimer:
     @cached_property
     def _improve(self) -> Improve:
         """For the empty states the damping is far too small, and they get the rest of their own 1/(ε_c − ε_m)."""
-        hamiltonian, empty = self._hamiltonian, self._empty.vectors.astype(self._hamiltonian.dtype, copy=False)
+        hamiltonian = self._hamiltonian
+        empty: Array = self._empty.vectors.astype(hamiltonian.dtype, copy=False)
         wanted = 1 / np.maximum(self._empty.energies[:, None] - self._energies, 1e-3)
         boosts = np.maximum(wanted - abs(empty.T) ** 2 @ self._damping(), 0)
         inverse = Preconditioner(self._levelled, self._depths, self._occupied, empty, boosts)

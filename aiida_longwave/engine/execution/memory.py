@@ -1,7 +1,7 @@
 """How much memory a calculation needs, and how much there is."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -50,7 +50,8 @@ def estimate_for(model: Model, stages: Mapping[str, Mapping[str, Any]], ranks: i
     item = np.dtype(working_precision(model.settings.response_tolerance)).itemsize
     layout = layout_for(model, stages, ranks)
     kpoints, share = np.bincount(layout.owners).max(), 1 / min(layout.team_sizes)  # of the bands at each
-    sizes, names = {FIELD: 3, DISPLACEMENT: 3 * atoms, STRAIN: 6}, ()
+    sizes = {FIELD: 3, DISPLACEMENT: 3 * atoms, STRAIN: 6}
+    names: Sequence[str] = ()
     if "response" in stages or "long_wave" in stages:
         names = stages.get("response", {}).get("perturbations", PERTURBATIONS)
     count = sum(sizes.get(name, 0) for name in names)

@@ -65,7 +65,7 @@ class PointProblem:
             combined = np.empty((combinations.shape[1], potentials.shape[1]), self._local.dtype)
             parts = np.vstack([combinations.real.T, combinations.imag.T]) @ potentials
             combined.real, combined.imag = np.vsplit(parts, 2)
-        fields = np.ascontiguousarray(combined, self._local.dtype).reshape(-1, *self._box.grid)
+        fields: Array = np.ascontiguousarray(combined, self._local.dtype).reshape(-1, *self._box.grid)
         return self._at_end.products(fields, self._at_start, self.states, self._problem.runtime.spread)
 
     def density_share(self, first_order: Array) -> Array:
