@@ -35,7 +35,7 @@ CASES = {
     "MgO": (Crystal(7.963 * FCC, ("Mg", "O"), [[0, 0, 0], [0.5] * 3]), 42, (3, 3, 3), SHIFTED, None, CUBIC),
     "AlN": (
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
-        *(36, (5, 5, 3), [(0, 0, 0.5)], None, HEXAGONAL),
+        *(36, (4, 4, 3), [(0, 0, 0.5)], (4, 4, 3), HEXAGONAL),
     ),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),

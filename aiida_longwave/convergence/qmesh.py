@@ -94,11 +94,11 @@ def next_step(
             return Step(ecut, missing, f"{name}: {len(missing)} of its {len(points)} irreducible points to compute")
         if choices.stability_only:
             return Verdict(mesh, points, {}, None)
-        given = mesh, np.array(points), np.array([known[q] for q in points]), long_waves, choices.long_range
-        held, free = Phonons(*given, True), Phonons(*given, False)
-        phonons, probes = held if choices.sound_constraints else free, _probes(held, free)
+        probes = _probes(mesh)
         if missing := [q for q in probes if q not in known]:
             return Step(ecut, missing, f"{name}: checking it against direct phonons between its points")
+        matrices = np.array([known[q] for q in points])
+        phonons = Phonons(mesh, np.array(points), matrices, long_waves, choices.long_range, choices.sound_constraints)
         off = [q for q in known if not mesh.holds(mesh.from_cell(np.array(q)))]
         direct = dict(zip(off, phonons.direct_frequencies(np.array(off), [known[q] for q in off]), strict=True))
         if check_cutoff and cutoff is None:
@@ -121,19 +121,17 @@ def error_bar(phonons: Phonons, qpoints: Array, direct: Array) -> tuple[float, f
     return _MARGIN * float(abs(phonons.frequencies(qpoints) - direct).max()), float(highest)
 
 
-def _probes(held: Phonons, free: Phonons) -> list[Point]:
-    """Of the points halfway between the mesh's: the nearest to Γ, and the one where the bands are least sure."""
-    mesh = held.mesh
+def _probes(mesh: QMesh) -> list[Point]:
+    """Of the points halfway between the mesh's: the nearest to Γ, and the two farthest from the mesh, then from Γ."""
     between = QMesh(mesh.cell, (mesh.counts * (1 + mesh.periodic)).tolist()).irreducible()[0]
     between = between[~mesh.holds(between)]
-    lengths = np.linalg.norm(mesh.near_gamma(between), axis=1).round(6)
-    doubts = abs(held.frequencies(mesh.to_cell(between)) - free.frequencies(mesh.to_cell(between))).max(axis=1).round(3)
-    doubts[lengths.argmin()] = -1
-    return list(dict.fromkeys(_points(mesh, between[[lengths.argmin(), doubts.argmax()]])))
+    lengths, gaps = (np.linalg.norm(mesh.shortest(between, steps), axis=1).round(6) for steps in (1, mesh.counts))
+    return list(dict.fromkeys(_points(mesh, between[[lengths.argmin(), *np.lexsort((-lengths, -gaps))[:2]]])))
 
 
 def _points(mesh: QMesh, points: Array) -> list[Point]:
-    return list(map(tuple, mesh.to_cell(points).tolist()))
+    """With the 14 digits that AiiDA stores, so that a point is known again after that."""
+    return [tuple(float(f"{x:.14g}") for x in point) for point in mesh.to_cell(points)]
 
 
 def check_qmesh(counts: Any) -> None:

@@ -191,7 +191,7 @@ def _softest(phonons: Phonons, qpoints: Array, frequencies: Array, on_mesh_only:
     """The deepest instability, and the deepest dip that the interpolation may have made; None where there is none."""
     mesh, lowest = phonons.mesh, frequencies[:, 0]
     computed = mesh.holds(mesh.from_cell(qpoints))
-    near = np.linalg.norm(mesh.near_gamma(mesh.from_cell(qpoints)), axis=1) <= sound.artefact_radius(phonons)
+    near = np.linalg.norm(mesh.shortest(mesh.from_cell(qpoints)), axis=1) <= sound.artefact_radius(phonons)
     between, found = ~computed & (not on_mesh_only), dict[str, Any]()
     for name, where in (("instability", computed | between & ~near), ("dip_near_gamma", between & near)):
         index = np.where(where, lowest, np.inf).argmin()

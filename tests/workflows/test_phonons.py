@@ -11,6 +11,7 @@ from aiida import orm
 from aiida.common import LinkType
 from aiida.engine import ExitCode
 
+from aiida_longwave import compute
 from aiida_longwave.calculations.results import result_from_node
 from aiida_longwave.convergence.qmesh import PhononChoices, Step
 from aiida_longwave.engine.errors import InputError
@@ -72,7 +73,7 @@ def formula(phonons_node):
 
 def test_the_outputs_and_the_same_result_without_provenance(phonons_node, silicon, tiny, at_gamma):
     result, outputs = result_from_node(phonons_node), phonons_node.outputs
-    assert len([node for node in phonons_node.called if "Phonon" in node.process_label]) == 4  # L, X and two probes
+    assert len([node for node in phonons_node.called if "Phonon" in node.process_label]) == 5  # L, X and three probes
     assert outputs.bands.get_bands() == pytest.approx(np.array(result["phonon_bands"]["frequencies"]))
     assert [label for _, label in outputs.bands.labels] == ["GAMMA", "X", "U", "K", "GAMMA", "L", "W", "X"]
     grid, (total, element) = outputs.density_of_states.get_x()[1], outputs.density_of_states.get_y()
@@ -140,6 +141,14 @@ def test_a_check_of_stability_computes_the_small_mesh_alone(run, formula, shift)
     assert "properties" not in calls[0].inputs
     assert ("unstable" in node.outputs.scalars["quality"]) == bool(shift)
     assert phonon_lines(result_from_node(node))[-1] == ("  One is UNSTABLE." if shift else "  All are stable.")
+
+
+def test_compute_checks_stability_with_the_same_phonons(phonons_node, silicon, tiny):
+    result = compute(silicon, provenance=False, check_stability=True, **tiny)
+    bands = result["phonon_bands"]
+    expected = phonons_of(result_from_node(phonons_node)).frequencies(bands["qpoints"])
+    assert len(expected) == 3 and bands["frequencies"] == pytest.approx(expected, abs=0.05)
+    assert "unstable" not in result["diagnostics"]["quality"] and result["requested"] is None
 
 
 def test_a_stored_run_is_shown_and_evaluated_again(phonons_node, cli, tmp_path):

@@ -60,8 +60,15 @@ class ForceConstants:
         self.cells, self.constants = images.cells[used], constants[used]
 
     def at(self, qpoints: Array, directions: Array | None = None) -> Array:
+        return self._short_range(qpoints) + self._long_range.matrices(qpoints, directions)
+
+    def without_field(self, qpoints: Array) -> Array:
+        """Near Γ, where it is smooth."""
+        return self._short_range(qpoints) + self._long_range.without_field(qpoints)
+
+    def _short_range(self, qpoints: Array) -> Array:
         smooth = np.tensordot(np.exp(2j * np.pi * qpoints @ self.cells.T), self.constants, 1)
-        return with_cell_phases(self._crystal, -qpoints, smooth) + self._long_range.matrices(qpoints, directions)
+        return with_cell_phases(self._crystal, -qpoints, smooth)
 
 
 def with_acoustic_sum_rule(matrices: Array) -> Array:

@@ -46,11 +46,12 @@ class QMesh:
         """For a sheet the point nearest to Γ: at any other, slanting images are out of phase."""
         if not self.sheet:
             return points
-        return (self.near_gamma(points) @ np.linalg.inv(self.cell.reciprocal)).round(14) + 0.0
+        return (self.shortest(points) @ np.linalg.inv(self.cell.reciprocal)).round(14) + 0.0
 
-    def near_gamma(self, points: Array) -> Array:
-        """The shortest Cartesian q + G of each point."""
-        basis, q = shortest_basis(self.crystal.reciprocal[self.periodic]), points @ self.crystal.reciprocal
+    def shortest(self, points: Array, steps: Array | int = 1) -> Array:
+        """The shortest Cartesian q + G of each point; or the same for the finer lattice with these `steps` in a G."""
+        basis = shortest_basis((self.crystal.reciprocal.T / steps).T[self.periodic])
+        q = points @ self.crystal.reciprocal
         around = np.array(list(product((0, -1, 1), repeat=len(basis))))
         images = q[:, None] - (np.rint(q @ np.linalg.pinv(basis))[:, None] + around) @ basis
         return images[np.arange(len(q)), np.linalg.norm(images, axis=2).round(9).argmin(axis=1)]

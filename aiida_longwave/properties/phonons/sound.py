@@ -77,10 +77,11 @@ def artefact_radius(phonons: Phonons) -> float:
 
 def _acoustic_matrices(phonons: Phonons, directions: Array, length: float) -> Array:
     """Σ_κκ′ Φ/q² for a rigid translation that the atoms follow freely. Its real part is even in q."""
-    atoms = len(phonons.crystal)
-    qpoints = length * _unit(directions) @ np.linalg.inv(phonons.crystal.reciprocal)
+    atoms, constants = len(phonons.crystal), phonons.force_constants
+    qpoints = length * _unit(directions) @ np.linalg.inv(phonons.mesh.crystal.reciprocal)
+    at = constants.without_field if phonons.mesh.sheet else constants.at  # a sheet's field adds only higher powers of q
     basis = np.kron(np.linalg.svd(np.ones((1, atoms)))[2], np.eye(3))  # the translations come first
-    matrices = basis @ phonons.dynamical_matrices(qpoints).reshape(-1, 3 * atoms, 3 * atoms) @ basis.T
+    matrices = basis @ at(qpoints).reshape(-1, 3 * atoms, 3 * atoms) @ basis.T
     relaxation = matrices[:, :3, 3:] @ np.linalg.pinv(matrices[:, 3:, 3:], hermitian=True) @ matrices[:, 3:, :3]
     return (matrices[:, :3, :3] - relaxation) * atoms / length**2
 

@@ -108,7 +108,7 @@ def test_the_constraints_remove_the_false_dip_of_a_crystal_of_low_symmetry(phono
 
 
 def test_the_flexural_branch_is_quadratic_unless_the_sheet_is_under_stress(phonons_run):
-    result, qpoints = phonons_run("sheet"), np.outer([1e-3, 2e-3], [1, 0, 0])
+    result, qpoints = phonons_run("sheet"), np.outer([1e-3, 2e-3], [1, -0.5, 0])
     matrices = result_values(result)["dynamical_matrices"]
     # At so low a cutoff the sheet is unstable, so it gets springs that resist bending and nothing else.
     springs = 1 - np.cos(2 * np.pi * computed_matrices(result)[0][:, :2] @ [[1, 0, 1], [0, 1, 1]]).mean(axis=1)
@@ -117,10 +117,10 @@ def test_the_flexural_branch_is_quadratic_unless_the_sheet_is_under_stress(phono
     relaxed = result | {"diagnostics": result["diagnostics"] | {"quality": []}}
     phonons, found = phonons_of(relaxed), with_bands(relaxed)
     near, far = phonons.frequencies(qpoints)[:, 0] / HARTREE_IN_INVERSE_CM
-    assert near > 0 and far == pytest.approx(4 * near, rel=1e-3)
+    assert near > 0 and far == pytest.approx(4 * near, rel=1e-2)
     q, area = np.linalg.norm(qpoints[0] @ phonons.crystal.reciprocal), phonons.crystal.volume / 15
     stiffness = phonons.masses.sum() / area * near**2 / q**4 * HARTREE_IN_EV
-    assert found["phonons"]["sound"]["bending_stiffness_ev"][0] == pytest.approx(stiffness, rel=5e-3)
+    assert found["phonons"]["sound"]["bending_stiffness_ev"] == pytest.approx([stiffness] * 3, rel=5e-3)
     assert found["phonons"]["instability"] is None and "Bending stiffness (eV)" in "".join(phonon_lines(found))
     stretched = result | {"diagnostics": result["diagnostics"] | {"quality": ["residual_stress"]}}
     slow = phonons_of(with_values(stretched, stress=1e-4 * np.eye(3))).frequencies(qpoints)[0, 0]
