@@ -1,0 +1,78 @@
+"""`longwave.mobility` and the command, on a toy crystal whose stages are computed in this process."""
+
+import json
+
+import numpy as np
+import pytest
+
+from aiida_longwave.calculations.results import result_from_node
+from aiida_longwave.engine.errors import InputError
+from aiida_longwave.io.structures.nodes import to_structure
+from aiida_longwave.reports.text import render_report
+from aiida_longwave.workflows.mobility import MobilityWorkChain
+
+TOY = {"ecut": 4.0, "kmesh": (2, 2, 2), "kshifts": [(0.5, 0.5, 0.5), (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]}
+GIVEN = {
+    "carriers": ["electrons"],
+    "temperatures": [300.0, 500.0],
+    "qmesh": [2] * 3,
+    "fine_mesh": [28] * 3,
+    "window": 0.25,
+}
+
+
+@pytest.fixture(scope="module")
+def run(made_up, code, aluminium_phosphide):
+    builder = MobilityWorkChain.get_builder_from_protocol(code, aluminium_phosphide, "fast", threads=1, **TOY)
+    builder.update(GIVEN)
+    node, calls = made_up(builder)
+    assert node.is_finished_ok, node.exit_message
+    return node, calls
+
+
+def test_the_result_has_its_tensors_and_its_report_no_false_digits(run):
+    node, calls = run
+    assert [call.name for call in calls].count("phonon") == 2
+    result = result_from_node(node)
+    found = result["mobility"]["electrons"]
+    cold, hot = np.array(found["iterative"])
+    assert cold == pytest.approx(cold[0, 0] * np.eye(3), abs=1e-6)
+    assert 0 < hot[0, 0] < cold[0, 0]
+    assert np.shape(found["uncertainty"]) == np.shape(found["mrta"]) == np.shape(found["serta"]) == (2, 3, 3)
+    assert node.outputs.verdict["electrons"]["converged"] is False
+    report = " ".join(render_report(result).split())
+    for text in ("Mobility of electrons, in cm^2/(V s): NOT converged iterative MRTA 300 K", "SERTA has no limit"):
+        assert text in report
+    assert "Leaving out the quadrupoles" in report
+    assert "3 valleys at k =" in report
+
+
+def test_two_processes_without_provenance_give_the_same(run, cli, aluminium_phosphide, tmp_path):
+    to_structure(aluminium_phosphide).get_ase().write(tmp_path / "POSCAR")
+    words = "--ecut 4 --kmesh 2 2 2 --qmesh 2 2 2 --fine-mesh 28 28 28 --window 0.25 --carriers electrons --threads 2"
+    words += " --temperature 300 --temperature 500 --protocol fast --no-provenance --json r.json --plot r.png"
+    shifts = [word for shift in TOY["kshifts"] for word in ("--kshift", *shift)]
+    ended = cli("mobility", "POSCAR", *words.split(), *shifts, cwd=tmp_path)
+    assert ended.returncode == 0, ended.stderr
+    found = json.loads((tmp_path / "r.json").read_text())["mobility"]["electrons"]["iterative"]
+    assert np.array(found) == pytest.approx(
+        np.array(run[0].outputs.verdict["electrons"]["iterative"]), rel=5e-3, abs=1e-3
+    )
+    assert (tmp_path / "r.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_stored_run_hands_on_its_settings_and_its_q_mesh(run):
+    node, calls = run
+    builder = MobilityWorkChain.get_builder_from_phonons(node)
+    assert builder.settings.uuid == node.inputs.settings.uuid
+    assert builder.qmesh.get_list() == [2, 2, 2]
+    with pytest.raises(InputError, match="no finished run"):
+        MobilityWorkChain.get_builder_from_phonons(calls[0].node)
+
+
+def test_bad_input_ends_the_workflow_before_any_job(made_up, code, silicon, tiny):
+    builder = MobilityWorkChain.get_builder_from_protocol(code, silicon, **tiny)
+    builder.temperatures = [-3.0]
+    node, calls = made_up(builder)
+    assert "a temperature is a number" in node.exit_message
+    assert not calls
