@@ -1,6 +1,7 @@
 """`aiida-longwave results`."""
 
 import re
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -78,7 +79,7 @@ def command(
         from ..reports.tables.page import render_page
 
         shown = chosen or [column for column in brief if column != "uuid"]
-        found = (lambda row: _result_of(row, folder)) if reports else None
+        found = _loader(rows, folder) if reports else None
         write_whole(html_path, render_page(rows, shown, title or "Results of aiida-longwave", found).encode())
     if url is not None:
         write_database(rows, database, group)
@@ -88,14 +89,19 @@ def command(
         print_table(rows, brief)
 
 
-def _result_of(row: dict[str, Any], folder: Path | None) -> dict[str, Any] | None:
+def _loader(rows: list[dict[str, Any]], folder: Path | None) -> Callable[[dict[str, Any]], Any]:
+    """From each of the rows in turn to its result, so that they need not all be in memory."""
     from ..io.result_file import read_result
     from ..reports.tables.rows import up_to_date
 
-    if not row["formula"]:
-        return None
     if folder is None:
-        from ..screening.table import stored_result
+        from ..screening.table import stored_results
 
-        return stored_result(row["uuid"])
-    return up_to_date(read_result(folder / row["file"])) if (folder / row["file"]).is_file() else None
+        stored = stored_results([row["uuid"] for row in rows if row["formula"]])
+        return lambda row: next(stored) if row["formula"] else None
+
+    def read(row: dict[str, Any]) -> Any:
+        path = folder / row["file"]
+        return up_to_date(read_result(path)) if row["formula"] and path.is_file() else None
+
+    return read

@@ -1,6 +1,6 @@
 """Stored results as rows: one for each workflow that a user started, and one for each crystal that has none yet."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime
 from typing import Any
 
@@ -23,6 +23,7 @@ from .members import FAILED, RECORD, REPLACED, find_group, status_of
 
 ENDING = [f"attributes.{name}" for name in ("process_state", "exit_status", "exit_message", "exception")]
 MOST_READINGS = 20
+RESULTS_AT_ONCE = 100
 LATER_SCALARS = "longwave_later_scalars"  # an extra of a workflow that an earlier release ran
 
 
@@ -54,13 +55,17 @@ def results(
     return selection.apply(complete_rows(sorted(rows, key=lambda row: (row["name"], row["created"], row["uuid"]))))
 
 
-def stored_result(uuid: str) -> Result:
-    """Of a row that has a formula. It takes one query, where `load_result` takes five."""
-    query = orm.QueryBuilder().append(orm.WorkChainNode, filters={"uuid": uuid}, project="id", tag="node")
-    for label in ("summary", "tensors"):
-        query.append(orm.Data, with_incoming="node", edge_filters={"label": label}, project="*")
-    pk, summary, tensors = query.all()[0]
-    return up_to_date(result_from_outputs(summary, tensors) | {"provenance": {"uuid": uuid, "pk": pk}})
+def stored_results(uuids: Sequence[str]) -> Iterator[Result]:
+    """In this order, for rows that have a formula. Many share a query, where `load_result` makes five for each."""
+    for start in range(0, len(uuids), RESULTS_AT_ONCE):
+        batch, query = uuids[start : start + RESULTS_AT_ONCE], orm.QueryBuilder()
+        query.append(orm.WorkChainNode, filters={"uuid": {"in": batch}}, project=["uuid", "id"], tag="node")
+        for label in ("summary", "tensors"):
+            query.append(orm.Data, with_incoming="node", edge_filters={"label": label}, project="*")
+        found = {str(uuid): nodes for uuid, *nodes in query.all()}
+        for uuid in batch:
+            pk, summary, tensors = found[uuid]
+            yield up_to_date(result_from_outputs(summary, tensors) | {"provenance": {"uuid": uuid, "pk": pk}})
 
 
 def existing_group(name: str) -> orm.Group:
@@ -131,7 +136,7 @@ def _workflow_rows(group: orm.Group | None, states: list[Any]) -> list[Row]:
 
 def _later_scalars(uuid: str) -> Row:
     """The plate means and marks that a run's release did not know. They are kept, since reading its tensors is slow."""
-    found = scalars(stored_result(uuid))
+    found = scalars(next(stored_results([uuid])))
     later = {name: value for name, value in found.items() if name.startswith(PLATE_MEANS) or name == "quality"}
     node = orm.load_node(uuid=uuid)
     if not node.backend.read_only:

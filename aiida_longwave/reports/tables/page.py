@@ -43,8 +43,8 @@ def render_page(
 ) -> str:
     """The table shows `columns`, and the page holds all.
 
-    A row has its report and files if `results` has its UUID, or is a function that gives its result. The paragraphs
-    of `about`, and `pictures`, which are captions with their SVG, stand beside the citation.
+    A row has its report and files if `results` has its UUID, or is a function that gives each row's in turn.
+    The paragraphs of `about`, and `pictures`, which are captions with their SVG, stand beside the citation.
     """
     folder = files(__package__)
     script = folder.joinpath("page.js").read_text("utf-8")
@@ -126,9 +126,9 @@ def _further_files(result: Result, stem: str) -> Iterator[tuple[str, str, str]]:
     poscar = io.StringIO()
     write_vasp(poscar, to_atoms(result_crystal(result, "input_structure")), direct=True)
     yield "Save the structure", f"{stem}.vasp", poscar.getvalue()
-    if "quadrupoles" in result["results"]:
-        placed = PlacedResult(result, None, "input_structure", EPW_FILE, neutral=False)
-        content = EXPORTS["epw-2d" if "quadrupoles_2d" in result["results"] else "epw"](placed)
+    if wanted := {name: entry for name, entry in result["results"].items() if name.startswith("quadrupoles")}:
+        placed = PlacedResult(result | {"results": wanted}, None, "input_structure", EPW_FILE, neutral=False)
+        content = EXPORTS["epw-2d" if "quadrupoles_2d" in wanted else "epw"](placed)
         yield "Save the EPW file for this structure", EPW_FILE, content.decode()
 
 
