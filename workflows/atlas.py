@@ -1,5 +1,6 @@
 """Makes or extends the atlas from a folder of structures, with `screen` under the daemon.
 
+\b
     python workflows/atlas.py STRUCTURES --pseudo-dir FOLDER [--published petretto2018.json]
 
 It takes the options of `screen`. Each crystal is saved as soon as it ends, and one that the atlas has is skipped, so a
@@ -18,8 +19,10 @@ from pathlib import Path
 import click
 import numpy as np
 
+from aiida_longwave import compute
 from aiida_longwave.cli.options import computing_options
 from aiida_longwave.engine import NUMERICS_VERSION
+from aiida_longwave.engine.errors import LongwaveError
 from aiida_longwave.io.assembly import scalars
 from aiida_longwave.io.turning import in_standard_axes
 from aiida_longwave.io.whole_file import write_whole
@@ -143,11 +146,22 @@ def extend(atlas, structures, group, again, **choices):
                 print(f"{name} {row['formula'] or row['reason']}: {row['status']}; {len(waiting)} left", flush=True)
 
 
+def check_stability(atlas, structures, choices):
+    """One crystal after another, since a screen has no such option. The result takes the place of the atlas's."""
+    checked = {name for name, entry in read_atlas(atlas).items() if "phonons" in entry}
+    for path in sorted(path for path in structures.iterdir() if path.is_file() and path.name not in checked):
+        try:
+            result = dict(compute(path, check_stability=True, **asdict(choices)))
+        except LongwaveError as error:
+            print(f"{path.name}: {error}", flush=True)
+            continue
+        save(atlas, result | {"row": {"name": path.name, "status": "done", "workflow": "phonons"}})
+        print(f"{path.name}: {'unstable' if 'unstable' in result['diagnostics']['quality'] else 'stable'}", flush=True)
+
+
 def toy_atlas(atlas):
     """Of silicon, twice, and computed in this process."""
     from scripting import SILICON, TOY
-
-    from aiida_longwave import compute
 
     result = compute(SILICON, provenance=False, threads=1, properties=["quadrupoles"], **TOY)
     for name in ("first", "second"):
@@ -160,15 +174,18 @@ def toy_atlas(atlas):
 @click.option("--published", type=click.Path(exists=True, dir_okay=False, path_type=Path), help="For the parity plot.")
 @click.option("--group", default=f"atlas-{NUMERICS_VERSION}", show_default=True)
 @click.option("--again", is_flag=True, help="Also compute the crystals that the atlas has, and replace them.")
+@click.option("--check-stability", "stability", is_flag=True, help="Compute them with the phonons of a 2×2×2 mesh.")
 @click.option("--concurrent", type=int)
 @click.option("--toy", is_flag=True, help="Make a tiny atlas in the folder toy-atlas, in seconds.")
 @partial(computing_options, clean=True)
-def main(structures, atlas, published, toy, choices, json_path, **options):
+def main(structures, atlas, published, stability, toy, choices, json_path, **options):
     atlas = Path("toy-atlas") if toy else atlas or ATLAS
     (atlas / "results").mkdir(parents=True, exist_ok=True)
     try:
         if toy:
             toy_atlas(atlas)
+        elif structures and stability:
+            check_stability(atlas, structures, choices)
         elif structures:
             extend(atlas, structures, **options, **asdict(choices))
     finally:

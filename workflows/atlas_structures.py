@@ -4,7 +4,7 @@
 published/  with --published: the insulators of Petretto et al. of up to --atoms atoms, their cubic perovskites,
             quartz and wurtzite ZnO, as far as the atlas lacks them
 to-relax/   cubic SrTiO3 and eight monolayers. Their lengths are only first guesses, so give atlas.py --relax
-leaders/    the first ten of each ranking, for atlas.py --again with further options
+leaders/    the first ten of each ranking, for atlas.py --check-stability, or --again --spin-orbit
 """
 
 from pathlib import Path

@@ -69,7 +69,7 @@ def main(atlas, published, toy):
             f"{rule}: {(found < 0.02).sum()} of {len(found)} within 2%, {(found < 0.005).sum()} within 0.5%;", end=" "
         )
         print(f"median {np.median(found):.2%}, largest {found.max():.2%}")
-    timed = [entry for entry in done if "cpu_seconds" in entry["cost"]]
+    timed = [entry for entry in done if "cpu_seconds" in entry.get("cost", ())]
     print_costs(timed)
     if published:
         print_estimate(timed, published)
