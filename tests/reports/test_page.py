@@ -89,7 +89,7 @@ def saved(page, button):
 def test_search_by_formula_element_and_word(page):
     searches = {"PbTe": "PbTe", "TePb": "PbTe", "tepb": "PbTe", "Pb4Te4": "PbTe", "O2Zr": "ZrO2", "ZrO₂": "ZrO2"}
     searches |= {"S": "PbS", "P": "GaP", "si": "Si", "Pb -Te": "PbS", "SeSn": "SnSe", "Sn": "SnSe", "failed": "SnSe"}
-    searches |= {"rock salt O": "MgO", "unstable": "LiF", "F-43m": "GaP", "mp-149": "Si", "ZrO": "", "(": ""}
+    searches |= {"rock salt O": "MgO", "unstable": "LiF MgO", "F-43m": "GaP", "mp-149": "Si", "ZrO": "", "(": ""}
     for words, formula in searches.items():
         page.fill("#search", words)
         assert listed(page) == formula.split(), words
