@@ -67,8 +67,10 @@ def turned(result: Result, rotation: Array, order: Sequence[int] | None = None, 
             turn(valley, "deformation_potential", rank=2)
     if check := new.get("check"):
         turn(check, "normal", "displacement")
-        # The verdict holds in any axes, but its list of components is too short to be turned.
-        check |= {"atom": order.index(check["atom"])} if "atom" in check else {"components": []}
+        if "atom" in check:
+            check["atom"] = order.index(check["atom"])
+        else:  # the verdict holds in any axes, but its list of components is too short to be turned
+            check["components"] = []
     return new
 
 

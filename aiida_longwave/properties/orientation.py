@@ -124,7 +124,7 @@ def _standardized(crystal: Crystal, tolerance: float, primitive: bool) -> Crysta
         found = spglib.standardize_cell(cell, to_primitive=primitive, no_idealize=True, symprec=tolerance)
     if found is None:
         raise InputError("spglib cannot find the symmetry of this structure")
-    return Crystal(found[0], tuple(species[kind] for kind in found[2]), found[1])
+    return Crystal(np.array(found[0]), tuple(species[kind] for kind in found[2]), np.array(found[1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,5 +201,7 @@ def _space_group(crystal: Crystal) -> str:
     kinds = [cell.species.index(symbol) for symbol in cell.symbols]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)
-        found = spglib.get_symmetry_dataset((cell.lattice, cell.reduced_positions, kinds), symprec=_NOISE / 20)
+        found = spglib.get_symmetry_dataset(
+            (cell.lattice.tolist(), cell.reduced_positions.tolist(), kinds), symprec=_NOISE / 20
+        )
     return "P1" if found is None else str(found.international)

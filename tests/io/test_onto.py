@@ -108,11 +108,11 @@ def test_a_turned_result_is_that_of_the_turned_crystal(polar):
 
 
 def test_the_usual_zincblende_gets_the_usual_sign(tmp_path):
-    """The atlas has the inverted one."""
     from pymatgen.core import Lattice, Structure
 
     theirs = Structure.from_spacegroup("F-43m", Lattice.cubic(5.55), ["Ga", "P"], [[0, 0, 0], [0.25] * 3])
-    notes = load(ATLAS / "mp-2490.json.gz").export("csv", tmp_path / "GaP.csv", onto=theirs)
+    inverted = load(turned(load(ATLAS / "mp-2490.json.gz"), -np.eye(3)))
+    notes = inverted.export("csv", tmp_path / "GaP.csv", onto=theirs)
     with (tmp_path / "GaP.csv").open() as file:
         rows = {(row["name"], row["indices"]): row for row in csv.DictReader(file)}
     assert [indices for name, indices in rows if name == "quadrupoles"] == ["1 x y z", "5 x y z"]
