@@ -101,6 +101,8 @@ class Laboratory:
         """
         carriers, couplings, modes = self.prepare(long_range)
         start, levels = carriers.points[carriers.energies.argmin()], carriers.levels[carriers.sources]
+        listed = set(map(tuple, carriers.image_points))  # on a face of the zone, some neighbours are listed beyond it
+        step = next(image for image in step @ carriers.mesh.turns if tuple(start + image) in listed)
         ends = [np.flatnonzero((carriers.image_points == point).all(axis=1)) for point in (start, start + step)]
         initials, finals = (at[levels[at] == levels[at].min()] for at in ends)
         steps = np.tile(step, (len(finals), 1))

@@ -34,7 +34,10 @@ LATTICE = "lattice"  # a job that is no stage of the engine: see io.mobility.lat
 
 _QMESH_LEVELS = (0.7, 1, 1.5, 2)  # the protocol's spacing over that of each q-mesh
 _PROBE_SPACING = 0.06  # 1/Å; of the fine mesh on which the states are first counted
-_FIRST_STATES, _FEWEST_STATES = 450, 5  # of one valley and spin: on the first fine mesh, and on one to compare with
+_FIRST_STATES, _FEWEST_STATES = (
+    450,
+    5,
+)  # of one valley, band and spin: on the first fine mesh, and on one to compare with
 _GROWTH = 1.3  # of the fine mesh, along each axis
 _MARGIN = 1.25  # on an error that falls as the square of the step, since a polar one falls unevenly
 _NOISE = 1.5  # of a mobility, relative, times the root of the number of pairs
@@ -205,7 +208,7 @@ class _Search:
 
     def _states_of_a_valley(self, mesh: Counts, window: float) -> float:
         found = self._tensors(self._valleys(mesh, window))
-        return float(found["states"] / (found["copies"][0] * found["components"]))
+        return float(found["states"] / (found["copies"][0] * found["bands"][0] * found["components"]))
 
     def _mesh_errors(self, runs: Sequence[Job], meshes: Sequence[Counts]) -> dict[str, Array]:
         """Of the last run: the larger of what each earlier one gives, if errors fall as the square of the step."""

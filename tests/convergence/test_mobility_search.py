@@ -14,7 +14,7 @@ def search(cell, fine=300.0, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, d
 
     def answer(job):
         if job.stage == "valleys":
-            return {"states": job.options["fine_mesh"][0] ** 3 // 100, "copies": [3], "components": 1}
+            return {"states": job.options["fine_mesh"][0] ** 3 // 100, "copies": [3], "bands": [1], "components": 1}
         if job.stage != "scattering":
             between = -1e-4 if job.options.get("qmesh") == dip else lowest
             frequencies = {"highest_frequency": 2e-3, "lowest_frequency": between, "lowest_on_mesh": lowest}

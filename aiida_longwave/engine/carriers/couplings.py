@@ -201,7 +201,7 @@ class Couplings:
 
     def _matrices(self, short_range: ShortRange, atom: int) -> Sums:
         """Where each piece's atom lies, and the pieces as [R and β and function, function]."""
-        vectors, matrices, moment = [], [], np.zeros((3, 3, len(self.basis)))
+        vectors, matrices, moment = list[Array](), list[Array](), np.zeros((3, 3, len(self.basis)))
         for vector, where, values in short_range.pieces(atom):
             functions = self.basis[where]
             vectors.append(vector + self._model.crystal.positions[atom])
