@@ -118,10 +118,7 @@ def made_up(code, tmp_path_factory):
     an ExitCode, or None to let a child WorkChain run its own steps. By default the engine computes each stage in this
     process, as `call.compute()` does.
     """
-    from tests.made_up import run
-
-    def computed(call):
-        return call.compute() if call.is_stage else None
+    from tests.made_up import computed, run
 
     return lambda builder, answer=computed: run(builder, answer, tmp_path_factory.mktemp("jobs"))
 

@@ -123,6 +123,10 @@ def _finished(process, inputs, call, answer):
     return node
 
 
+def computed(call):
+    return call.compute() if call.is_stage else None
+
+
 def run(builder, answer, folder):
     """The ended node and the calls, in order. An exception in a step or in `answer` is raised."""
     with _Answering(answer, folder) as runner:

@@ -37,4 +37,4 @@ def main(study):
     print(f"The two routes differ by at most {abs(strain - martin).max():.4f} C/m^2.")
 
 
-script(main, {"ecut": 6.0}, ecut=44, kmesh=(6, 6, 6), kshifts=SHIFTED, relax=True)
+script(main, {"ecut": 6.0, "properties": ["quadrupoles"]}, ecut=44, kmesh=(6, 6, 6), kshifts=SHIFTED, relax=True)

@@ -18,7 +18,7 @@ NAMES = [f"flexovoltage{ions}{edge}" for ions in ("_clamped", "") for edge in ("
 
 def main(study):
     require(SMALL_CORE, LARGE_CORE)
-    for crystal, large_core, others in CRYSTALS[-1:] if study.toy else CRYSTALS:
+    for crystal, large_core, others in CRYSTALS[:1] if study.toy else CRYSTALS:
         cation, found = crystal.symbols[0], []
         for label, path in [("large", LARGE_CORE / large_core), ("small", SMALL_CORE / f"{cation}.psp8")]:
             result = study.compute(crystal, f"{''.join(crystal.symbols)}_{label}_core", pseudos=others | {cation: path})
@@ -30,4 +30,4 @@ def main(study):
         print(flush=True)
 
 
-script(main, {"ecut": 6.0}, xc="lda-pw92", ecut=40.0, kmesh=(4, 4, 4), kshifts=SHIFTED)
+script(main, {"ecut": 8.0}, xc="lda-pw92", ecut=40.0, kmesh=(4, 4, 4), kshifts=SHIFTED)

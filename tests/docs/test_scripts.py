@@ -10,10 +10,15 @@ from pathlib import Path
 
 import pytest
 
+from aiida_longwave.launch import foreground
+from tests import made_up
+
 ROOT = Path(__file__).resolve().parents[2]
 IS_SCRIPT = re.compile(r"^(script\(|if __name__ == )", re.MULTILINE)
 SCRIPTS = [path for path in sorted(ROOT.glob("workflows/**/*.py")) if IS_SCRIPT.search(path.read_text())]
 MISSING = 77
+# These differ from silicon.py only in their workflow or crystal, so their stages are computed without starting jobs.
+WITHOUT_JOBS = re.compile(r"silicon_\w+|quartz|magnesium_oxide|(lead|strontium)_titanate|(aluminium|gallium)_phosphide")
 
 pytestmark = pytest.mark.everything
 
@@ -24,6 +29,8 @@ def as_main(path, folder):
         for stream in (1, 2):
             os.dup2(output.fileno(), stream)
     os.chdir(folder)
+    if WITHOUT_JOBS.fullmatch(path.stem):
+        foreground.run_in_foreground = lambda builder, _: made_up.run(builder, made_up.computed, folder)[0]
     sys.argv, sys.path = [str(path), "--toy"], [str(path.parent), *sys.path]
     runpy.run_path(str(path), run_name="__main__")
 
@@ -31,9 +38,7 @@ def as_main(path, folder):
 @pytest.fixture(scope="module")
 def forks(code):
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(
-        [__name__, "aiida_longwave.workflows.dispersion", "aiida_longwave.launch.foreground"]
-    )
+    context.set_forkserver_preload(["aiida_longwave.workflows.dispersion", foreground.__name__, "matplotlib.figure"])
     yield context
     if any(Path(os.environ["AIIDA_PATH"]).glob(".aiida/daemon/circus-*.pid")):
         subprocess.run(["verdi", "daemon", "stop", "--timeout", "300"], capture_output=True)
