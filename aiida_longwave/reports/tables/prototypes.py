@@ -10,9 +10,11 @@ import numpy as np
 from ...engine.system.crystal import Crystal
 from ...properties.formulas import cations_first
 
+Names = dict[tuple[int, tuple[int, ...]], tuple[str | None, int | None]]
+
 # By space group, and by the number of atoms of each element in the primitive cell, cations first. Where these leave a
 # choice of sites, the last entry is the least number of neighbours that an atom of the rarest elements has.
-_CRYSTALS: dict[tuple[int, tuple[int, ...]], tuple[str, int | None]] = {
+_CRYSTALS: Names = {
     (227, (2,)): ("diamond", None),
     (225, (1, 1)): ("rock salt", None),
     (225, (1, 2)): ("fluorite", None),
@@ -37,7 +39,11 @@ _CRYSTALS: dict[tuple[int, tuple[int, ...]], tuple[str, int | None]] = {
     (136, (2, 4)): ("rutile", 6),
     (122, (2, 2, 4)): ("chalcopyrite", 4),
 }
-_SHEETS = {(187, (1, 1)): ("honeycomb", 3), (187, (1, 2)): ("1H monolayer", 6), (164, (1, 2)): ("1T monolayer", 6)}
+_SHEETS: Names = {
+    (187, (1, 1)): ("honeycomb", 3),
+    (187, (1, 2)): ("1H monolayer", 6),
+    (164, (1, 2)): ("1T monolayer", 6),
+}
 _SAME_SHELL = 1.14  # just below the ratio of the second distance to the first in a body-centred cube
 _DISTORTED_SHELL = 1.25
 

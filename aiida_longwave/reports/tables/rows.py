@@ -118,7 +118,7 @@ def _fits(value: Any, column: str) -> bool:
         return isinstance(value, list) and all(type(entry) is item for entry in value)
     if kind is float:
         return isinstance(value, int | float) and math.isfinite(value) and (value >= 0 or "uncertainty" not in column)
-    return type(value) is kind and (kind is str or 0 <= value < 2**31)
+    return isinstance(value, str) if kind is str else type(value) is int and 0 <= value < 2**31
 
 
 def _printable(value: Any) -> Any:
