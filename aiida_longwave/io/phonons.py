@@ -210,7 +210,7 @@ def _caveats(found: Mapping[str, Any]) -> list[tuple[str | None, str]]:
     if soft := found["instability"]:
         doubt = "" if soft["on_mesh"] else " That point is not on the q-mesh: confirm it with a --qmesh that holds it."
         caveats.append(("unstable", f"A phonon is unstable: {where(soft)}.{doubt}"))
-    elif np.min(found["sound"]["from_elasticity"]) < _UNSTABLE_SPEED:
+    elif not found["stability_only"] and np.min(found["sound"]["from_elasticity"]) < _UNSTABLE_SPEED:
         caveats.append(("unstable", "A long sound wave is unstable: its speed is imaginary."))
     if dip := found["dip_near_gamma"]:
         cause = "So near Γ that is an error of the interpolation, which --sound-constraints removes."

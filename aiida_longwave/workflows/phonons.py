@@ -167,6 +167,15 @@ def _computed(points: Iterable[Any], nodes: Mapping[str, orm.ArrayData]) -> Comp
 
 
 @calcfunction
+def plan_qmesh(cell: orm.StructureData, **choice: Any) -> orm.Dict:
+    """The first mesh, and its irreducible points other than Γ. Stored nodes name this function, so it must load."""
+    given = {name: x.get_list() if name == "qmesh" else x.value for name, x in choice.items()}
+    mesh = PhononChoices.of(DEFAULT_PROTOCOL, **given).meshes(to_crystal(cell))[0]
+    qpoints = mesh.to_cell(mesh.irreducible()[0][1:]).tolist()
+    return orm.Dict({"format_version": NODE_FORMAT_VERSION, "qmesh": mesh.counts.tolist(), "qpoints": qpoints})
+
+
+@calcfunction
 def interpolate_phonons(summary: orm.Dict, tensors: orm.ArrayData, points: orm.List, **inputs: Any) -> dict[str, Any]:
     """The bands, their error bar and all that follows from them. `points` has the cutoff and the q of each matrix."""
     from ..reports.plots import plot_study

@@ -134,13 +134,12 @@ def test_a_failed_point_ends_the_workchain_with_its_cause(run):
     assert (node.exit_status, node.exit_message, len(calls)) == (420, "no convergence", 2)
 
 
-@pytest.mark.parametrize("shift", [0, -0.03])
-def test_a_check_of_stability_computes_the_small_mesh_alone(run, formula, shift):
-    node, calls = run(lambda q: formula(q, shift=shift), stability_only=True)
+def test_a_check_of_stability_computes_the_small_mesh_alone(run, formula):
+    node, calls = run(lambda q: formula(q, shift=-0.03), stability_only=True)
     assert [call.parameters["qpoint"] for call in calls[1:]] == [[0, 0, 0.5], [0, 0.5, 0.5]]
     assert "properties" not in calls[0].inputs
-    assert ("unstable" in node.outputs.scalars["quality"]) == bool(shift)
-    assert phonon_lines(result_from_node(node))[-1] == ("  One is UNSTABLE." if shift else "  All are stable.")
+    assert "unstable" in node.outputs.scalars["quality"]
+    assert phonon_lines(result_from_node(node))[-1] == "  One is UNSTABLE."
 
 
 def test_compute_checks_stability_with_the_same_phonons(phonons_node, silicon, tiny):

@@ -24,7 +24,8 @@ def distinct_directions(mesh: QMesh) -> Array:
 
 def speeds_from_phonons(phonons: Phonons, directions: Array) -> Array:
     """[direction, branch] in m/s, ascending, and negative where unstable: the slopes of the acoustic branches."""
-    squares = np.linalg.eigvalsh(_acoustic_matrices(phonons, directions, _SMALL_Q).real) / phonons.masses.sum()
+    near, far = (_acoustic_matrices(phonons, directions, length).real for length in (_SMALL_Q, 2 * _SMALL_Q))
+    squares = np.linalg.eigvalsh((4 * near - far) / 3) / phonons.masses.sum()
     return signed_root(squares) * ATOMIC_UNIT_IN["m/s"]
 
 
