@@ -35,7 +35,7 @@ CASES = {
     "MgO": (Crystal(7.963 * FCC, ("Mg", "O"), [[0, 0, 0], [0.5] * 3]), 42, (3, 3, 3), SHIFTED, None, CUBIC),
     "AlN": (
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
-        *(36, (4, 4, 3), [(0, 0, 0.5)], (4, 4, 3), HEXAGONAL),
+        *(36, (6, 6, 4), [(0, 0, 0.5)], (4, 4, 3), HEXAGONAL),
     ),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
@@ -51,6 +51,7 @@ def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     mesh = PhononChoices.of("balanced", qmesh=(2, 2, 2) if study.toy else qmesh).meshes(crystal)[0]
     on_mesh = mesh.to_cell(mesh.irreducible()[0])[1:]
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
+    near = np.vstack([near, [0, 1 / 6, 0]]) if qmesh == (3, 3, 1) else near  # a point that fits the k-mesh
     step = Step(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
     matrices = list(compute_step(result, plan, step).values())
     result = with_matrices(result, mesh.counts.tolist(), on_mesh.tolist(), matrices[: len(on_mesh)])
@@ -64,10 +65,10 @@ def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
         )
         first = int(bool(mesh.sheet))  # a flexural wave has no speed
         small = 1e-3 * np.random.default_rng(0).normal(size=(100, 3))
-        speed, wave = abs(speeds / elastic.clip(1) - 1)[:, first:].max(), abs(found / direct - 1)[:, first:3].max()
+        speed, wave = abs(speeds[:, first:] / elastic[:, first:] - 1).max(), abs(found / direct - 1)[:, first:3].max()
         print(
             f"  {'held' if constrained else 'free'}: speeds off by {speed:.2%}, sound waves by {wave:.2%}, any mode by "
-            f"{abs(found - direct).max():.1f} cm^-1; the lowest near Γ is {phonons.frequencies(small).min():.3f} cm^-1"
+            f"{abs(found - direct).max(axis=1).round(1)} cm^-1; lowest near Γ {phonons.frequencies(small).min():.3f}"
         )
     if mesh.sheet:
         print(f"  bands {found[0].round(1)}, bending stiffness {sound.bending_stiffness(phonons, along)[0]:.3f} eV")
