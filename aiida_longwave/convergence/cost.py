@@ -23,7 +23,7 @@ GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 70, 300, 2
 UNSOLVED_APPLICATIONS = 3  # for each source that symmetry gives
 # The atoms along an edge of the supercell of the mesh that the search ends on: medians over the atlas, at 2%.
 _ATOMS_BY_ANION = {"F": 9.2} | dict.fromkeys(("H", "N", "O", "S", "Cl", "Se", "Br", "Te", "I"), 10.7)
-_ATOMS_IF_COVALENT = 15.0
+_ATOMS_IF_HARD = 14.5  # in a covalent crystal, and with the soft phonon that titanium brings
 
 
 class Cost(NamedTuple):
@@ -49,7 +49,8 @@ def estimate_cost(model: Model, stages: Mapping[str, Mapping[str, Any]], cores: 
 
 def usual_length(crystal: Crystal, tolerance: float, dimensions: int) -> float:
     """The k-points along an axis that the search tends to end on. The anion tells most about them."""
-    atoms = min(_ATOMS_BY_ANION.get(symbol, _ATOMS_IF_COVALENT) for symbol in crystal.species)
+    atoms = min(_ATOMS_BY_ANION.get(symbol, _ATOMS_IF_HARD) for symbol in crystal.species)
+    atoms = _ATOMS_IF_HARD if "Ti" in crystal.species else atoms
     return atoms / len(crystal) ** (1 / 3 if dimensions == 3 else 0) * math.log(tolerance / 3) / math.log(0.02 / 3)
 
 
