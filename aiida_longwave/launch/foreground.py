@@ -8,8 +8,9 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
 from functools import partial
+from io import StringIO
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from aiida import orm
 from aiida.common import CalcJobState
 from aiida.common.log import AIIDA_LOGGER, LOG_LEVEL_REPORT
 from aiida.engine import CalcJob, ProcessBuilder, Runner
+from aiida.orm.utils.log import DBLogHandler
 from plumpy.process_comms import INTENT_KEY, MESSAGE_TEXT_KEY, Intent
 
 from ..calculations.folders import TAKEN_OVER
@@ -143,7 +145,7 @@ class _ForegroundRunner(Runner):
 
     async def end(self, root: orm.ProcessNode, others: set[asyncio.Task[Any]]) -> None:
         """End the tasks that step the processes, then the schedulers' jobs, then the nodes."""
-        deadline = time.monotonic() + SUBMISSION_SECONDS
+        deadline, self.shortage = time.monotonic() + SUBMISSION_SECONDS, self.shortage or shortage(sys.exception())
         try:
             while not self.shortage and self.is_submitting() and time.monotonic() < deadline and not self.hurry():
                 await asyncio.sleep(0.02)  # a job that is submitted but has no number yet could not be stopped
@@ -187,6 +189,14 @@ class _ForegroundRunner(Runner):
                 self.progress(message.partition("\n")[0] + (f": {error}" if error else ""))
             return False
 
+        def store(handler: logging.Handler, record: Any) -> bool:
+            try:
+                with redirect_stderr(StringIO()):  # the handler prints a traceback when the database fails
+                    handler.emit(record)
+            except Exception as error:
+                self.shortage = self.shortage or shortage(error) or LongwaveError(f"cannot store the log: {error}")
+            return False
+
         def unless_known(loop: asyncio.AbstractEventLoop, context: dict[str, Any]) -> None:
             self.shortage = self.shortage or shortage(context.get("exception"))
             if not (self.shortage or isinstance(context.get("future"), plumpy.SavableFuture)):  # that is on a node
@@ -195,9 +205,10 @@ class _ForegroundRunner(Runner):
         with ExitStack() as stack:
             if self.loop.get_exception_handler() is None:
                 self.loop.set_exception_handler(unless_known)
-            for handler in (handler for handler in AIIDA_LOGGER.handlers if handler.name in ("console", "cli")):
-                handler.addFilter(divert)
-                stack.callback(handler.removeFilter, divert)
+            for handler in AIIDA_LOGGER.handlers:
+                if (stores := isinstance(handler, DBLogHandler)) or handler.name in ("console", "cli"):
+                    handler.addFilter(chosen := partial(store, handler) if stores else divert)
+                    stack.callback(handler.removeFilter, chosen)
             yield
 
 

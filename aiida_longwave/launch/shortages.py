@@ -6,6 +6,8 @@ from contextlib import contextmanager
 
 from ..engine.errors import LongwaveError, WriteFailed
 
+UNWRITABLE = "; its disk may be full, or too many files open"
+
 
 def shortage(error: BaseException | None) -> LongwaveError | None:
     """The first one among the error's causes, since it is followed by many errors that hide it."""
@@ -20,8 +22,10 @@ def shortage(error: BaseException | None) -> LongwaveError | None:
     if type(error).__name__ == "OperationalError":  # the name that every database driver gives it
         name, cause = getattr(error, "sqlite_errorname", ""), str(error).partition("\n")[0]
         hint = "; another program is holding it open" if name == "SQLITE_BUSY" else ""
-        hint = "; its disk may be full, or too many files open" if "IOERR" in name or "CANTOPEN" in name else hint
+        hint = UNWRITABLE if "IOERR" in name or "CANTOPEN" in name else hint
         return LongwaveError(f"AiiDA's database cannot be used: {cause}{hint}")
+    if type(error).__name__ == "PendingRollbackError":  # all that is left of a failure that AiiDA has swallowed
+        return LongwaveError(f"AiiDA's database cannot be written{UNWRITABLE}")
     return None
 
 

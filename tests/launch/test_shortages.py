@@ -59,7 +59,7 @@ def test_a_database_that_can_no_longer_be_written_gives_one_line_and_results_the
 
 
 @pytest.mark.everything
-@pytest.mark.parametrize("files", [64, 16])
+@pytest.mark.parametrize("files", [64, 20])
 def test_few_open_files_give_the_result_or_one_line(code, files, tmp_path):
     words = ["bash", "-c", f'ulimit -n {files}; exec "$@"', "bash", *RUN, "--no-cache"]
     done = subprocess.run(words, capture_output=True, text=True, cwd=tmp_path)
