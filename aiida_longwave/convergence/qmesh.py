@@ -87,7 +87,7 @@ def next_step(
 ) -> Step | Verdict:
     """The matrix at Γ is the run's own, and is not in `computed`."""
     known = {GAMMA: long_waves.values["force_constants"] + 0j} | {q: x for (e, q), x in computed.items() if e == ecut}
-    cutoff = None
+    cutoff: dict[str, Any] | None = None
     for mesh in choices.meshes(long_waves.cell):
         name, points = "q-mesh " + "×".join(map(str, mesh.counts)), _points(mesh, mesh.irreducible()[0])
         if missing := [q for q in points if q not in known]:

@@ -107,7 +107,7 @@ class SheetLongRange(LongRange):
 
     def __init__(self, sheet: Sheet, multipoles: Multipoles, images: bool = False) -> None:
         self._crystal, self.multipoles, self._sheet, self._images = sheet.upright, multipoles, sheet, images
-        self._length = max(_SHEET_RANGE * 4 * np.pi * multipoles.screening(sheet.normal), _RANGE)
+        self._length = max(_SHEET_RANGE * 4 * np.pi * float(multipoles.screening(sheet.normal)), _RANGE)
         flat = abs(self._crystal.lattice @ sheet.normal) < sheet.height / 2
         self._choose_vectors(self._crystal.reciprocal[flat], np.eye(3), 1.3 * _REACH**2 / self._length)
 
