@@ -55,7 +55,7 @@ def settle_abandoned_runs(progress: Callable[[str], None] = lambda line: None) -
             storage.get_session().rollback()
 
 
-async def _settle_abandoned(uuid: str) -> str | None:
+async def _settle_abandoned(uuid: str) -> str | bool | None:
     root: Any = orm.QueryBuilder().append(orm.ProcessNode, filters={"uuid": uuid}).first(flat=True)
     return root and settle(root, "The command that ran this process died.") and f"{root.process_label} {root.pk}"
 
