@@ -7,7 +7,15 @@ import click
 from ..engine.errors import InputError, PseudopotentialError
 from ..engine.settings import FUNCTIONALS
 from ..io.pseudos.install import DOJO_FUNCTIONALS, install_pseudo_dojo, install_table
-from ..io.pseudos.tables import BUILTIN, Table, default_name, load_table, set_default, table_names, tables_folder
+from ..io.pseudos.tables import (
+    BUILTIN,
+    InstalledTable,
+    default_name,
+    load_table,
+    set_default,
+    table_names,
+    tables_folder,
+)
 
 
 @click.group("pseudos")
@@ -66,7 +74,7 @@ def _describe(name: str) -> str:
         return str(error)
 
 
-def _summary(table: Table) -> str:
+def _summary(table: InstalledTable) -> str:
     hinted = sum(bool(hints) for _, _, hints in table.records.values())
     kind = "fully relativistic" if table.spin_orbit else "scalar"
     return f"{table.xc}, {kind}, {len(table.records)} elements, {hinted} with cutoff hints"

@@ -16,7 +16,7 @@ _START = re.compile(r"^([A-Za-z]{1,2}) ([A-Za-z].+)\n\d+(?: \d+)*\n\d*\.\d\S* \d
 
 
 @dataclass(frozen=True)
-class Entry:
+class LibraryEntry:
     symbol: str
     names: tuple[str, ...]
     text: str  # a file of its own
@@ -33,19 +33,19 @@ class Entry:
         return any(not re.search(r"(?i)-q\d", name) for name in self.names)
 
 
-def entries(text: str) -> list[Entry]:
+def entries(text: str) -> list[LibraryEntry]:
     """Empty if the text is not in this format."""
     lines = (" ".join(re.split("[#!]", line)[0].split()) for line in text.split("\n"))
     text = "".join(f"{line}\n" for line in lines if line)
     starts = [start for start in _START.finditer(text) if start[1].capitalize() in SYMBOLS]
     ends = [*(start.start() for start in starts[1:]), len(text)]
     return [
-        Entry(start[1].capitalize(), tuple(start[2].split()), text[start.start() : end])
+        LibraryEntry(start[1].capitalize(), tuple(start[2].split()), text[start.start() : end])
         for start, end in zip(starts, ends, strict=False)
     ]
 
 
-def choose(library: list[Entry], symbol: str | None, xc: str | None = None) -> Entry:
+def choose(library: list[LibraryEntry], symbol: str | None, xc: str | None = None) -> LibraryEntry:
     """The one entry that fits the element and, where there are several, the functional."""
     found = [entry for entry in library if not entry.names[0].upper().startswith("ALL")]
     if not found:
@@ -71,7 +71,7 @@ def choose(library: list[Entry], symbol: str | None, xc: str | None = None) -> E
     return found[0]
 
 
-def read(entry: Entry) -> Pseudopotential:
+def read(entry: LibraryEntry) -> Pseudopotential:
     lines = Lines(entry.text.partition("\n")[2])
     valence = sum(parse_integer(word, "the electrons") for word in lines.words("the electrons"))
     if (named := re.search(r"(?i)-q(\d+)", entry.names[0])) and int(named[1]) != valence:

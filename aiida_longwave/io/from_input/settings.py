@@ -27,7 +27,7 @@ TRUNCATION_OF_A_SHEET = "the truncated Coulomb interaction, since a sheet's tens
 SMEARING = "the smearing, since only insulators are computed"
 
 
-class Verdict(NamedTuple):
+class Ruling(NamedTuple):
     kind: str
     reason: str
     neutral_values: list[str]
@@ -70,10 +70,10 @@ class ProgramSettings:
 
 
 @cache
-def verdicts(program: str) -> dict[str, Verdict]:
+def verdicts(program: str) -> dict[str, Ruling]:
     text = files(__package__).joinpath(f"{program}.txt").read_text(encoding="utf-8")
     return {
-        name: Verdict(kind, reason, (values or "0").split("|"))
+        name: Ruling(kind, reason, (values or "0").split("|"))
         for kind, reason, entries in re.findall(r"(?m)^\[([\w ]+):? ?(.*)\]([^[]*)", text)
         for name, _, values in (entry.partition("=") for entry in entries.split())
     }

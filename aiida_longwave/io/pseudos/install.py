@@ -14,7 +14,7 @@ from ...engine.pseudo.elements import SYMBOLS
 from .archives import MOST_FILES, Member, archive_files
 from .file import PseudoFile, read_bytes
 from .folder import PseudoFolder
-from .tables import BUILTIN, FORMAT_VERSION, INDEX, Table, load_table, set_default, tables_folder
+from .tables import BUILTIN, FORMAT_VERSION, INDEX, InstalledTable, load_table, set_default, tables_folder
 
 DOJO_VERSION = "0.4"  # the last with all three functionals
 DOJO_FUNCTIONALS = {"pbesol": "PBEsol", "pbe": "PBE", "lda-pw92": "LDA"}
@@ -24,7 +24,7 @@ class DownloadFailed(LongwaveError):
     kind = "DOWNLOAD_FAILED"
 
 
-def install_pseudo_dojo(xc: str, accuracy: str, relativistic: bool) -> Table:
+def install_pseudo_dojo(xc: str, accuracy: str, relativistic: bool) -> InstalledTable:
     from aiida_pseudo.cli.install import download_pseudo_dojo
     from aiida_pseudo.groups.family.pseudo_dojo import PseudoDojoConfiguration, PseudoDojoFamily
 
@@ -47,7 +47,7 @@ def install_pseudo_dojo(xc: str, accuracy: str, relativistic: bool) -> Table:
             ) from None
 
 
-def install_table(sources: Sequence[Path], name: str | None = None, xc: str | None = None) -> Table:
+def install_table(sources: Sequence[Path], name: str | None = None, xc: str | None = None) -> InstalledTable:
     """From folders and archives, which together hold one table."""
     label = " and ".join(source.name or str(source) for source in sources)
     with _scratch_folder() as scratch:

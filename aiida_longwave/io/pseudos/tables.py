@@ -20,7 +20,7 @@ _REMEDY = f"install it again, or go back to the built-in table with `aiida-longw
 
 
 @dataclass(frozen=True)
-class Table:
+class InstalledTable:
     folder: Path
     xc: str
     spin_orbit: bool
@@ -52,7 +52,7 @@ def table_names() -> list[str]:
     return sorted(path.parent.name for path in tables_folder().glob(f"[!.]*/{INDEX}"))
 
 
-def load_table(name: str) -> Table:
+def load_table(name: str) -> InstalledTable:
     folder = tables_folder() / name
     try:
         index = read_json(folder / INDEX)
@@ -68,7 +68,7 @@ def load_table(name: str) -> Table:
             )
             for symbol, record in index["pseudos_metadata"].items()
         }
-        return Table(folder, index["xc"], index["spin_orbit"], records)
+        return InstalledTable(folder, index["xc"], index["spin_orbit"], records)
     except (PseudopotentialError, LookupError, TypeError, AttributeError) as error:
         cause = error if isinstance(error, PseudopotentialError) else f"{INDEX} is damaged"
         raise PseudopotentialError(f"the installed table {name} cannot be read ({cause}): {_REMEDY}") from None
@@ -100,7 +100,7 @@ def set_default(name: str) -> None:
         raise WriteFailed(f"cannot write in {partial.parent}: {error.strerror}") from None
 
 
-def table_for(xc: str | None, spin_orbit: bool = False) -> Table | None:
+def table_for(xc: str | None, spin_orbit: bool = False) -> InstalledTable | None:
     """The default table, unless another installed one fits better. An LDA table never serves a GGA, nor the reverse."""
     if (name := default_name()) == BUILTIN:
         return None
