@@ -36,8 +36,8 @@ from aiida_longwave.properties.phonons.qmesh import QMesh
 
 FCC = (1 - np.eye(3)) / 2
 CRYSTALS = {
-    "Si": Crystal(10.2 * FCC, ("Si", "Si"), [[0, 0, 0], [0.25] * 3]),
-    "GaP": Crystal(10.1 * FCC, ("Ga", "P"), [[0, 0, 0], [0.25] * 3]),
+    "Si": Crystal(10.2 * FCC, ("Si", "Si"), np.outer([0, 0.25], np.ones(3))),
+    "GaP": Crystal(10.1 * FCC, ("Ga", "P"), np.outer([0, 0.25], np.ones(3))),
 }
 FOUR_SHIFTS = [[0.5, 0.5, 0.5], [0.5, 0, 0], [0, 0.5, 0], [0, 0, 0.5]]
 # The fine mesh, the window in Ha, and q in its steps: 0.01 along [111], 0.04 and 0.1 along [100], 0.18 along [111].
@@ -122,9 +122,10 @@ def times_field(sphere: Sphere, field: Array, end: Array, start: Array, state: A
 
 
 def in_laboratory(work: Callable[[Laboratory], Any], crystal: Crystal, qmesh: Sequence[int], **chosen: Any) -> Any:
-    choices = Choices(properties=properties_for(crystal, None), **{"threads": 1} | chosen)
+    choices = Choices(properties=properties_for(crystal, None), threads=1, **chosen)
     plan, result = make_plan(crystal, choices), compute_in_process(crystal, choices)
-    model, stages = Model(plan.structure.computed, plan.pseudos, plan.settings), {name: {} for name in plan.stages}
+    model = Model(plan.structure.computed, plan.pseudos, plan.settings)
+    stages: dict[str, dict] = {name: {} for name in plan.stages}
     resources = Resources(threads=choices.threads)
     return launch(lambda pipeline: work(Laboratory(result, qmesh, pipeline)), model, stages | {"phonon": {}}, resources)
 

@@ -40,6 +40,7 @@ _FIRST_STATES, _FEWEST_STATES = (
 )  # of one valley, band and spin: on the first fine mesh, and on one to compare with
 _GROWTH = 1.3  # of the fine mesh, along each axis
 _MARGIN = 1.25  # on an error that falls as the square of the step, since a polar one falls unevenly
+_PARABOLIC_ERROR = 6.3  # relative, times (states of a valley within 10 kT)^(2/3); for acoustic scattering
 _NOISE = 1.5  # of a mobility, relative, times the root of the number of pairs
 
 Counts = tuple[int, ...]
@@ -217,8 +218,12 @@ class _Search:
             return {name: np.ones(len(last[name])) for name in APPROXIMATIONS}
         ratios = [max((math.prod(meshes[-1]) / math.prod(mesh)) ** (2 / 3) - 1, 0.1) for mesh in meshes[:-1]]
         changes = [_changes(last, each) for each in earlier]
+        # Two meshes can agree by chance, but none does better than it would for a parabolic band.
+        window = runs[-1].parents["valleys"].options["window"]
+        thermal = (10 * BOLTZMANN * np.array(self.choices.temperatures) / window) ** 1.5
+        least = _PARABOLIC_ERROR / (thermal * max(self._states_of_a_valley(meshes[-1], window), 1)) ** (2 / 3)
         return {
-            name: _MARGIN * np.max([change[name] / ratio for change, ratio in zip(changes, ratios, strict=True)], 0)
+            name: _MARGIN * np.max([least, *(each[name] / r for each, r in zip(changes, ratios, strict=True))], 0)
             for name in APPROXIMATIONS
         }
 

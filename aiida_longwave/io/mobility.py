@@ -39,7 +39,7 @@ def lattice_arrays(
     """From the tensors of the stage `long_wave`, and those of `phonon_0`, `phonon_1`, … on the q-mesh."""
     qpoints = QMesh(result_crystal(result), qmesh).irreducible()[0][1:]
     matrices = [phonons[f"phonon_{index}"]["dynamical_matrix"] for index in range(len(qpoints))]
-    modes = phonons_of(with_matrices(result, qmesh, qpoints, matrices), long_range, sound_constraints)
+    modes = phonons_of(with_matrices(result, qmesh, qpoints.tolist(), matrices), long_range, sound_constraints)
     dense, values = zone.dense_mesh(modes.mesh).irreducible()[0], result_values(result)
     frequencies = modes.frequencies(dense) / HARTREE_IN_INVERSE_CM
     arrays = {
@@ -86,6 +86,11 @@ def with_mobility(result: Result, choices: MobilityChoices, done: Done) -> Resul
                 f"that of the {source} (q-mesh {times(entry['qmesh'])}, fine mesh "
                 f"{times(entry['fine_mesh'])}, window {entry['window']:.2f} eV)"
             )
+    if not QMesh(result_crystal(result), (1, 1, 1)).is_primitive:
+        warnings.append(
+            "the cell is not primitive: folded valleys mix their masses, and the mobility converges more slowly than "
+            "its error bar assumes. Without --kmesh and --fft-grid the cell is reduced"
+        )
     if "holes" in verdicts and not result["settings"].get("spin_orbit"):
         warnings.append("holes need spin-orbit coupling, and this run has none: add --spin-orbit")
     return result | {"mobility": found, "warnings": warnings}

@@ -76,13 +76,14 @@ class MobilityWorkChain(StudyWorkChain):
         return builder
 
     @classmethod
-    def get_builder_from_phonons(cls, phonons: orm.WorkChainNode) -> ProcessBuilder:
+    def get_builder_from_phonons(cls, phonons: Any) -> ProcessBuilder:
         """With the settings and the q-mesh of a finished `longwave.phonons`, whose jobs the cache then gives."""
-        if not phonons.process_type.endswith(("longwave.phonons", "longwave.mobility")) or not phonons.is_finished_ok:
+        kind = phonons.process_type or ""
+        if not kind.endswith(("longwave.phonons", "longwave.mobility")) or not phonons.is_finished_ok:
             raise InputError(f"node {phonons.pk} is no finished run of `phonons` or `mobility`")
         builder: Any = cls.get_builder()
         given = phonons.base.links.get_incoming().nested()
-        own = (*_CHOICES, "disable_cache") if phonons.process_type.endswith("phonons") else ("disable_cache",)
+        own = (*_CHOICES, "disable_cache") if kind.endswith("phonons") else ("disable_cache",)
         builder.update({name: given[name] for name in given if name in cls.spec().inputs and name not in own})
         if (qmesh := phonons.outputs.verdict.get("qmesh")) and max(qmesh) > 1:
             builder.qmesh = qmesh
@@ -129,7 +130,7 @@ class MobilityWorkChain(StudyWorkChain):
         for key, stage, options, parent_keys in ctx.step:
             ctx.job_keys.append(key)
             label = self.label_of(key)
-            arrays = {name: self.tensors_of(parent) for name, parent in parent_keys.items() if name != "valleys"}
+            arrays: Any = {name: self.tensors_of(parent) for name, parent in parent_keys.items() if name != "valleys"}
             if stage == LATTICE:
                 given = result.summary, result.tensors, at_gamma.long_wave, orm.Dict(options)
                 ctx[label] = prepare_lattice(*given, **arrays, metadata={"call_link_label": label})

@@ -55,6 +55,10 @@ def test_what_is_given_is_kept_and_an_unconverged_value_says_so(silicon):
     assert search(silicon, fine_mesh=[16] * 3)[2] >= 1  # a coarser mesh would hold no states
 
 
+def test_meshes_that_agree_by_chance_leave_an_error_bar(silicon):
+    assert search(silicon, fine=0.0, coarse=0.0, fine_mesh=[48] * 3)[2] > 0.1
+
+
 def test_a_diverging_serta_counts_only_where_it_should_converge(silicon):
     assert search(silicon, divergence=1.0, piezoelectric=True)[0].converged
     assert not search(silicon, divergence=1.0)[0].converged
