@@ -11,7 +11,7 @@ from importlib.util import find_spec
 import numpy as np
 from scripting import FCC, MISSING, SHIFTED, require, script
 
-from aiida_longwave.convergence.qmesh import Step
+from aiida_longwave.convergence.qmesh import NextQpoints
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.exports import export_result
 from aiida_longwave.io.phonons import phonons_of, with_bands, with_matrices
@@ -49,7 +49,7 @@ def main(study):
     qmesh, between = ((2, 2, 2), BETWEEN[:1]) if study.toy else ((4, 4, 4), BETWEEN)
     on_mesh = [tuple(q) for q in QMesh(CRYSTAL, qmesh).irreducible()[0][1:].tolist()]
     result, plan = study.compute(CRYSTAL, "GaP"), make_plan(CRYSTAL, study.choices_for(CRYSTAL))
-    matrices = np.array([*compute_step(result, plan, Step(plan.settings.ecut, on_mesh + between, "")).values()])
+    matrices = np.array([*compute_step(result, plan, NextQpoints(plan.settings.ecut, on_mesh + between, "")).values()])
     result = with_matrices(result, qmesh, on_mesh, matrices[: len(on_mesh)])
     study.keep(result := with_bands(result, "quadrupole"), "GaP")
 

@@ -6,7 +6,7 @@ The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi,
 import numpy as np
 from scripting import FCC, SHIFTED, hexagonal, script
 
-from aiida_longwave.convergence.qmesh import PhononChoices, Step
+from aiida_longwave.convergence.qmesh import NextQpoints, PhononChoices
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.phonons import phonons_of, with_matrices
 from aiida_longwave.io.plan import make_plan
@@ -52,7 +52,7 @@ def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     on_mesh = mesh.to_cell(mesh.irreducible()[0])[1:]
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
     near = np.vstack([near, [0, 1 / 6, 0]]) if qmesh == (3, 3, 1) else near  # a point that fits the k-mesh
-    step = Step(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
+    step = NextQpoints(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
     matrices = list(compute_step(result, plan, step).values())
     result = with_matrices(result, mesh.counts.tolist(), on_mesh.tolist(), matrices[: len(on_mesh)])
     print(f"{name}, q-mesh {mesh.counts}: at |q| = 0.1/bohr along {directions}")

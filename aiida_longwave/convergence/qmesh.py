@@ -27,9 +27,9 @@ _LEVELS = (1, 1.5, 2)  # the first mesh's spacing over that of each level
 _HIGHER_CUTOFF = 1.3
 _MARGIN = 1.5  # a few probes do not find the worst point of the zone
 
-Point = tuple[float, ...]
-Computed = Mapping[tuple[float, Point], Array]  # dynamical matrices, by cutoff and reduced q
-GAMMA: Point = (0.0, 0.0, 0.0)
+QPoint = tuple[float, ...]
+Computed = Mapping[tuple[float, QPoint], Array]  # dynamical matrices, by cutoff and reduced q
+GAMMA: QPoint = (0.0, 0.0, 0.0)
 
 
 @dataclass(frozen=True)
@@ -67,36 +67,38 @@ class PhononChoices:
         return [QMesh(cell, counts) for counts in dict.fromkeys(ladder)]
 
 
-class Step(NamedTuple):
+class NextQpoints(NamedTuple):
     ecut: float
-    qpoints: list[Point]
+    qpoints: list[QPoint]
     announcement: str
 
 
-class Verdict(NamedTuple):
+class PhononVerdict(NamedTuple):
     """The irreducible `qpoints` of the last mesh, the direct phonons off it, and what a higher cutoff did to one."""
 
     mesh: QMesh
-    qpoints: list[Point]
-    direct: dict[Point, Array]
+    qpoints: list[QPoint]
+    direct: dict[QPoint, Array]
     cutoff: dict[str, Any] | None
 
 
 def next_step(
     choices: PhononChoices, long_waves: LongWaves, ecut: float, computed: Computed, check_cutoff: bool
-) -> Step | Verdict:
+) -> NextQpoints | PhononVerdict:
     """The matrix at Γ is the run's own, and is not in `computed`."""
     known = {GAMMA: long_waves.values["force_constants"] + 0j} | {q: x for (e, q), x in computed.items() if e == ecut}
     cutoff: dict[str, Any] | None = None
     for mesh in choices.meshes(long_waves.cell):
         name, points = "q-mesh " + "×".join(map(str, mesh.counts)), _points(mesh, mesh.irreducible()[0])
         if missing := [q for q in points if q not in known]:
-            return Step(ecut, missing, f"{name}: {len(missing)} of its {len(points)} irreducible points to compute")
+            return NextQpoints(
+                ecut, missing, f"{name}: {len(missing)} of its {len(points)} irreducible points to compute"
+            )
         if choices.stability_only:
-            return Verdict(mesh, points, {}, None)
+            return PhononVerdict(mesh, points, {}, None)
         probes = _probes(mesh)
         if missing := [q for q in probes if q not in known]:
-            return Step(ecut, missing, f"{name}: checking it against direct phonons between its points")
+            return NextQpoints(ecut, missing, f"{name}: checking it against direct phonons between its points")
         matrices = np.array([known[q] for q in points])
         phonons = Phonons(mesh, np.array(points), matrices, long_waves, choices.long_range, choices.sound_constraints)
         off = [q for q in known if not mesh.holds(mesh.from_cell(np.array(q)))]
@@ -104,7 +106,7 @@ def next_step(
         if check_cutoff and cutoff is None:
             higher, pair = float(math.ceil(_HIGHER_CUTOFF * ecut)), [GAMMA, probes[0]]
             if missing := [q for q in pair if (higher, q) not in computed]:
-                return Step(higher, missing, f"checking the cutoff at finite q, with {higher:g} Ha")
+                return NextQpoints(higher, missing, f"checking the cutoff at finite q, with {higher:g} Ha")
             at_gamma, matrix = (computed[higher, q] for q in pair)
             change = phonons.direct_frequencies(np.array(pair[1:]), [matrix], at_gamma)[0] - direct[probes[0]]
             cutoff = {"ecut": higher, "qpoint": list(probes[0]), "change": float(abs(change).max())}
@@ -112,7 +114,7 @@ def next_step(
         # No mesh mends what the cutoff spoils.
         if error <= choices.tolerance * highest or (cutoff and cutoff["change"] > choices.tolerance * highest):
             break
-    return Verdict(mesh, points, direct, cutoff)
+    return PhononVerdict(mesh, points, direct, cutoff)
 
 
 def error_bar(phonons: Phonons, qpoints: Array, direct: Array) -> tuple[float, float]:
@@ -121,7 +123,7 @@ def error_bar(phonons: Phonons, qpoints: Array, direct: Array) -> tuple[float, f
     return _MARGIN * float(abs(phonons.frequencies(qpoints) - direct).max()), float(highest)
 
 
-def _probes(mesh: QMesh) -> list[Point]:
+def _probes(mesh: QMesh) -> list[QPoint]:
     """Of the points halfway between the mesh's: the nearest to Γ, and the two farthest from the mesh, then from Γ."""
     between = QMesh(mesh.cell, (mesh.counts * (1 + mesh.periodic)).tolist()).irreducible()[0]
     between = between[~mesh.holds(between)]
@@ -129,7 +131,7 @@ def _probes(mesh: QMesh) -> list[Point]:
     return list(dict.fromkeys(_points(mesh, between[[lengths.argmin(), *np.lexsort((-lengths, -gaps))[:2]]])))
 
 
-def _points(mesh: QMesh, points: Array) -> list[Point]:
+def _points(mesh: QMesh, points: Array) -> list[QPoint]:
     """With the 14 digits that AiiDA stores, so that a point is known again after that."""
     return [tuple(float(f"{x:.14g}") for x in point) for point in mesh.to_cell(points)]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.qmesh import Computed, PhononChoices, Step, Verdict, error_bar, next_step
+from ..convergence.qmesh import Computed, NextQpoints, PhononChoices, PhononVerdict, error_bar, next_step
 from ..engine.arrays import Array
 from ..engine.errors import InputError
 from ..engine.system.crystal import Crystal
@@ -37,7 +37,7 @@ def properties_for(cell: Crystal, asked: Sequence[str] | None, stability_only: b
     return list(dict.fromkeys([*(_SHEET_NEEDS if Vacuum.of(cell).sheet else _NEEDS), *(asked or ())]))
 
 
-def step_after(result: Result, choices: PhononChoices, computed: Computed) -> Step | Verdict:
+def step_after(result: Result, choices: PhononChoices, computed: Computed) -> NextQpoints | PhononVerdict:
     """`result` is that of the run at Γ. The cutoff is checked unless the user has fixed every setting."""
     measured = choices.qmesh is None or any("uncertainty" in entry for entry in result["results"].values())
     return next_step(choices, _long_waves(result), result["settings"]["ecut"], computed, measured)
@@ -46,7 +46,7 @@ def step_after(result: Result, choices: PhononChoices, computed: Computed) -> St
 def with_phonons(result: Result, choices: PhononChoices, computed: Computed) -> Result:
     """The result of the run at Γ, with all that follows from the phonons of a finished search."""
     verdict, ecut = step_after(result, choices, computed), result["settings"]["ecut"]
-    assert isinstance(verdict, Verdict)
+    assert isinstance(verdict, PhononVerdict)
     qpoints, counts = verdict.qpoints[1:], verdict.mesh.counts.tolist()
     result = with_matrices(result, counts, qpoints, [computed[ecut, q] for q in qpoints])
     direct = [{"qpoint": list(q), "frequencies": _rounded(found)} for q, found in verdict.direct.items()]

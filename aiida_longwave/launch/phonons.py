@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from ..convergence.qmesh import Computed, PhononChoices, Point, Step
+from ..convergence.qmesh import Computed, NextQpoints, PhononChoices, QPoint
 from ..engine.arrays import Array
 from ..engine.execution.pipeline import Pipeline, launch
 from ..engine.model import Model
@@ -27,15 +27,15 @@ def choices_at_gamma(structure: Any, choices: Choices, phonons: PhononChoices) -
 
 def add_phonons(result: Result, plan: Plan, choices: PhononChoices, progress: Progress | None = None) -> Result:
     """`result` is that of the run at Γ. Of its `plan` only the pseudopotentials and the resources are used."""
-    computed: dict[tuple[float, Point], Array] = {}
-    while isinstance(step := step_after(result, choices, computed), Step):
+    computed: dict[tuple[float, QPoint], Array] = {}
+    while isinstance(step := step_after(result, choices, computed), NextQpoints):
         if progress:
             progress(step.announcement)
         computed |= compute_step(result, plan, step, progress)
     return with_phonons(result, choices, computed)
 
 
-def compute_step(result: Result, plan: Plan, step: Step, progress: Progress | None = None) -> Computed:
+def compute_step(result: Result, plan: Plan, step: NextQpoints, progress: Progress | None = None) -> Computed:
     """The ground state is made again, which costs less than one q-point."""
 
     def matrices(pipeline: Pipeline) -> Computed:

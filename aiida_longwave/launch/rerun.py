@@ -102,12 +102,12 @@ def _from_file(before: Result, choices: Choices, progress: Progress) -> Result:
 
 def _with_phonons(before: Result, after: Result, plan: Plan, progress: Progress) -> Result:
     """The dynamical matrices at the same points."""
-    from ..convergence.qmesh import Step
+    from ..convergence.qmesh import NextQpoints
     from ..io.phonons import computed_matrices, with_bands, with_matrices
     from .phonons import compute_step
 
     old, qpoints = before["phonons"], [tuple(q) for q in computed_matrices(before)[0][1:].tolist()]
-    matrices = compute_step(after, plan, Step(plan.settings.ecut, qpoints, ""), progress).values()
+    matrices = compute_step(after, plan, NextQpoints(plan.settings.ecut, qpoints, ""), progress).values()
     with refusing_damage():
         after = with_matrices(after, old["qmesh"], qpoints, list(matrices))
         return with_bands(after, old["long_range"], sound_constraints=old.get("sound_constraints", False))

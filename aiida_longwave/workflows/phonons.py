@@ -14,7 +14,7 @@ from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.ports import STATUS_OF_KIND, positive_node, refusal
 from ..calculations.results import result_from_outputs, result_nodes
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
-from ..convergence.qmesh import Computed, PhononChoices, Step, check_qmesh
+from ..convergence.qmesh import Computed, NextQpoints, PhononChoices, check_qmesh
 from ..engine.errors import InputError
 from ..engine.terms.multipoles import ORDERS
 from ..io.phonons import properties_for, step_after, with_phonons
@@ -115,7 +115,7 @@ class PhononsWorkChain(StudyWorkChain):
         outputs = self.ctx.dispersion.outputs
         result = result_from_outputs(outputs.summary, outputs.tensors)
         step = step_after(result, _choices(self.inputs), _computed(self.ctx.points, self.matrices()))
-        self.ctx.step = list(step) if isinstance(step, Step) else None
+        self.ctx.step = list(step) if isinstance(step, NextQpoints) else None
         return self.ctx.step is not None
 
     def run_step(self) -> None:

@@ -13,7 +13,7 @@ from aiida.engine import ExitCode
 
 from aiida_longwave import compute
 from aiida_longwave.calculations.results import result_from_node
-from aiida_longwave.convergence.qmesh import PhononChoices, Step
+from aiida_longwave.convergence.qmesh import NextQpoints, PhononChoices
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.choices import Choices
@@ -93,7 +93,7 @@ def test_the_outputs_and_the_same_result_without_provenance(phonons_node, silico
 def test_the_search_raises_the_mesh_as_far_as_it_must_and_can(at_gamma, formula, strength, shift, points, marks):
     result, choices, computed = result_from_node(at_gamma), PhononChoices(COARSE, 0.02), {}
     result["diagnostics"]["quality"] = []
-    while isinstance(step := step_after(result, choices, computed), Step):
+    while isinstance(step := step_after(result, choices, computed), NextQpoints):
         assert not any((step.ecut, q) in computed for q in step.qpoints)
         computed |= {(step.ecut, q): formula(q, strength, shift * (step.ecut > 4)) for q in step.qpoints}
     result = with_phonons(result, choices, computed)

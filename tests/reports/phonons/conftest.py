@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from aiida_longwave import compute
-from aiida_longwave.convergence.qmesh import Step
+from aiida_longwave.convergence.qmesh import NextQpoints
 from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.settings import Resources
 from aiida_longwave.engine.system.crystal import Crystal
@@ -61,7 +61,10 @@ def phonons_run(direct):
     def run(case):
         crystal, qmesh, choices = CASES[case]
         qpoints = QMesh(crystal, qmesh).irreducible()[0][1:].tolist()
-        result, step = compute(crystal, provenance=False, **choices), Step(choices["ecut"], [*map(tuple, qpoints)], "")
+        result, step = (
+            compute(crystal, provenance=False, **choices),
+            NextQpoints(choices["ecut"], [*map(tuple, qpoints)], ""),
+        )
         matrices = compute_step(result, make_plan(crystal, Choices(**choices)), step)
         return with_bands(with_matrices(result, qmesh, qpoints, list(matrices.values())), "quadrupole")
 
