@@ -172,7 +172,14 @@ def _sound(phonons: Phonons) -> dict[str, Any]:
     slopes = sound.speeds_from_phonons(phonons, directions)
     elastic = sound.speeds_from_elasticity(phonons.long_waves, directions)
     found = {"unit": "m/s", "directions": directions.tolist(), "from_bands": slopes.tolist()}
-    found |= {"from_elasticity": elastic.tolist()}
+    # Programs written for 0.2.0 read the last three. With the constraints they say nothing, and are not reported.
+    difference = float(abs(slopes - elastic).max() / max(abs(elastic).max(), 1.0))
+    found |= {
+        "from_elasticity": elastic.tolist(),
+        "difference": difference,
+        "tolerance": 0.05,
+        "passed": difference <= 0.05,
+    }
     if phonons.mesh.sheet:
         found |= {"bending_stiffness_ev": sound.bending_stiffness(phonons, directions).tolist()}
     return found

@@ -89,7 +89,7 @@ def _sound(found: Mapping[str, Any]) -> Iterator[str]:
     for direction, *speeds in zip(sound["directions"], *(sound[route] for route in routes), strict=True):
         cells = "      ".join("".join(f"{_signed(speed, 0):>8}" for speed in route) for route in speeds)
         yield f"  {'along ' + _vector(direction):20}{cells}"
-    if "passed" in sound:
+    if held is None:  # the check of version 0.2.0
         difference, tolerance = percent(sound["difference"]), percent(sound["tolerance"])
         outcome = "They agree" if sound["passed"] else "They DISAGREE"
         yield f"  {outcome}: difference {difference} of the largest, tolerance {tolerance}"
