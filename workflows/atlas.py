@@ -99,6 +99,7 @@ def write_views(atlas, published=None):
         rows, columns, TITLE, lambda row: entries[row["name"]] if row["formula"] else None, about, pictures
     )
     write_whole(atlas / "index.html", page.encode())
+    print(f"rows in {atlas / 'index.html'}: {len(rows)}")
 
 
 def finished_names(atlas):
