@@ -89,12 +89,12 @@ class MobilityChoices:
                 raise InputError(f"a mobility needs a q-mesh beyond Γ with the crystal's symmetry, not {self.qmesh}")
 
 
-class Job(NamedTuple):
+class MobilityJob(NamedTuple):
     """`parents` are further jobs, beside the stages of the run at Γ."""
 
     stage: str
     options: dict[str, Any]
-    parents: dict[str, "Job"]
+    parents: dict[str, "MobilityJob"]
 
     @property
     def key(self) -> str:
@@ -104,28 +104,30 @@ class Job(NamedTuple):
 Done = Mapping[str, Mapping[str, Array]]  # the tensors of each job, by its key
 
 
-class Step(NamedTuple):
+class MobilityStep(NamedTuple):
     """Jobs that can run side by side."""
 
-    jobs: list[Job]
+    jobs: list[MobilityJob]
     announcement: str
 
 
-class Verdict(NamedTuple):
+class MobilityVerdict(NamedTuple):
     """For one kind of carrier. `errors[source][approximation]` are relative, with one number a temperature."""
 
-    last: Job
-    history: list[Job]
+    last: MobilityJob
+    history: list[MobilityJob]
     errors: dict[str, dict[str, Array]]
     converged: bool
-    quadrupoles: tuple[Job, Job] | None  # two runs that are alike, with them and without
+    quadrupoles: tuple[MobilityJob, MobilityJob] | None  # two runs that are alike, with them and without
 
 
 class _Missing(Exception):
     """Carries the step without which the search cannot go on."""
 
 
-def next_step(choices: MobilityChoices, cell: Crystal, piezoelectric: bool, done: Done) -> Step | dict[str, Verdict]:
+def next_step(
+    choices: MobilityChoices, cell: Crystal, piezoelectric: bool, done: Done
+) -> MobilityStep | dict[str, MobilityVerdict]:
     """Raises InputError for an unstable crystal."""
     shape = json.dumps(cell.to_dict())
     try:
@@ -146,7 +148,7 @@ class _Search:
     done: Done
     carriers: str
 
-    def verdict(self) -> Verdict:
+    def verdict(self) -> MobilityVerdict:
         choices, qmeshes = self.choices, self._qmeshes()
         while len(qmeshes) > 2 and self._dips(qmeshes[1]):
             del qmeshes[0]
@@ -174,9 +176,9 @@ class _Search:
             if converged or self._worst(errors["fine_mesh"]) < choices.tolerance / 2:  # a finer mesh would not help
                 break
         if choices.long_range != "quadrupole":
-            return Verdict(history[-1], history, errors, converged, None)
+            return MobilityVerdict(history[-1], history, errors, converged, None)
         self._tensors(without := self._run(qmesh, meshes[1], window, "dipole"))
-        return Verdict(history[-1], history, errors, converged, (history[1], without))
+        return MobilityVerdict(history[-1], history, errors, converged, (history[1], without))
 
     def _qmeshes(self) -> list[Counts]:
         """The first serves only to judge the second."""
@@ -211,7 +213,7 @@ class _Search:
         found = self._tensors(self._valleys(mesh, window))
         return float(found["states"] / (found["copies"][0] * found["bands"][0] * found["components"]))
 
-    def _mesh_errors(self, runs: Sequence[Job], meshes: Sequence[Counts]) -> dict[str, Array]:
+    def _mesh_errors(self, runs: Sequence[MobilityJob], meshes: Sequence[Counts]) -> dict[str, Array]:
         """Of the last run: the larger of what each earlier one gives, if errors fall as the square of the step."""
         *earlier, last = map(self._tensors, runs)
         if meshes[0] == meshes[-1]:  # too coarse to be compared with a coarser one
@@ -246,22 +248,25 @@ class _Search:
             )
         return float(found["highest_frequency"])
 
-    def _lattice(self, qmesh: Counts, long_range: str) -> Job:
+    def _lattice(self, qmesh: Counts, long_range: str) -> MobilityJob:
         phonons = {
-            f"phonon_{index}": Job("phonon", {"qpoint": q}, {}) for index, q in enumerate(_qpoints(self.shape, qmesh))
+            f"phonon_{index}": MobilityJob("phonon", {"qpoint": q}, {})
+            for index, q in enumerate(_qpoints(self.shape, qmesh))
         }
         options = {"qmesh": list(qmesh), "long_range": long_range, "sound_constraints": self.choices.sound_constraints}
-        return Job(LATTICE, options, phonons)
+        return MobilityJob(LATTICE, options, phonons)
 
-    def _valleys(self, mesh: Counts, window: float) -> Job:
-        return Job("valleys", {"carriers": self.carriers, "fine_mesh": list(mesh), "window": window}, {})
+    def _valleys(self, mesh: Counts, window: float) -> MobilityJob:
+        return MobilityJob("valleys", {"carriers": self.carriers, "fine_mesh": list(mesh), "window": window}, {})
 
-    def _run(self, qmesh: Counts, mesh: Counts, window: float, long_range: str | None = None) -> Job:
+    def _run(self, qmesh: Counts, mesh: Counts, window: float, long_range: str | None = None) -> MobilityJob:
         lattice = self._lattice(qmesh, long_range or self.choices.long_range)
         options = {"temperatures": list(map(float, self.choices.temperatures)), "pairs": self.choices.pairs}
-        return Job("scattering", options, {LATTICE: lattice, "valleys": self._valleys(mesh, window)} | lattice.parents)
+        return MobilityJob(
+            "scattering", options, {LATTICE: lattice, "valleys": self._valleys(mesh, window)} | lattice.parents
+        )
 
-    def _tensors(self, job: Job) -> Mapping[str, Array]:
+    def _tensors(self, job: MobilityJob) -> Mapping[str, Array]:
         if job.key in self.done:
             return self.done[job.key]
         missing = [parent for parent in job.parents.values() if parent.key not in self.done]
@@ -273,7 +278,7 @@ class _Search:
             )
         else:
             text = f"{self.carriers}: {job.stage} on {times(job.parents.get('valleys', job).options['fine_mesh'])}"
-        raise _Missing(Step(missing or [job], text))
+        raise _Missing(MobilityStep(missing or [job], text))
 
 
 @lru_cache(256)

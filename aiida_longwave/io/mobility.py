@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..convergence.mobility import LATTICE, Done, MobilityChoices, Step, Verdict, next_step, total_error
+from ..convergence.mobility import LATTICE, Done, MobilityChoices, MobilityStep, MobilityVerdict, next_step, total_error
 from ..convergence.search import times
 from ..engine.arrays import Array
 from ..engine.carriers.boltzmann import APPROXIMATIONS
@@ -21,7 +21,7 @@ from .result_file import Result, result_crystal, result_values
 _LEAST_PIEZOELECTRIC = 1e-4  # C/m²
 
 
-def step_after(result: Result, choices: MobilityChoices, done: Done) -> Step | dict[str, Verdict]:
+def step_after(result: Result, choices: MobilityChoices, done: Done) -> MobilityStep | dict[str, MobilityVerdict]:
     """Raises InputError for an unstable crystal."""
     if is_elastically_unstable(result_values(result)):
         raise InputError("the crystal is unstable against a strain, and so has no mobility: relax it first")
@@ -66,7 +66,7 @@ def lattice_arrays(
 def with_mobility(result: Result, choices: MobilityChoices, done: Done) -> Result:
     """The result of the run at Γ, with all that follows from a finished search."""
     verdicts = step_after(result, choices, done)
-    assert not isinstance(verdicts, Step)
+    assert not isinstance(verdicts, MobilityStep)
     found: dict[str, Any] = {
         "unit": MOBILITY_UNIT,
         "temperatures": list(map(float, choices.temperatures)),
@@ -96,7 +96,7 @@ def with_mobility(result: Result, choices: MobilityChoices, done: Done) -> Resul
     return result | {"mobility": found, "warnings": warnings}
 
 
-def _entry(result: Result, verdict: Verdict, done: Done) -> dict[str, Any]:
+def _entry(result: Result, verdict: MobilityVerdict, done: Done) -> dict[str, Any]:
     last, valleys = done[verdict.last.key], verdict.last.parents["valleys"]
     tensors = mobilities(last)
     errors = {name: total_error(verdict.errors, name) * np.linalg.norm(tensors[name], 2, (1, 2)) for name in tensors}

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
-from ..convergence.mobility import LATTICE, Done, MobilityChoices, Step
+from ..convergence.mobility import LATTICE, Done, MobilityChoices, MobilityStep
 from ..engine.arrays import Array
 from ..engine.execution.pipeline import Pipeline, launch
 from ..engine.model import Model
@@ -36,7 +36,7 @@ def _search(result: Result, choices: MobilityChoices, pipeline: Pipeline) -> Don
         long_wave, at_gamma[name] = pipeline.run(name, at_gamma, data).tensors, data
     for name in _AT_GAMMA[1:]:
         at_gamma[name].states.clear()
-    while isinstance(step := step_after(result, choices, done), Step):
+    while isinstance(step := step_after(result, choices, done), MobilityStep):
         pipeline.runtime.report(step.announcement)
         for job in step.jobs:
             data = StageData(states=pipeline.new_states())

@@ -11,7 +11,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 from ..calculations.nodes import read_arrays, to_arrays
 from ..calculations.ports import STATUS_OF_KIND, positive_node
 from ..calculations.results import result_from_outputs, result_nodes
-from ..convergence.mobility import LATTICE, Job, MobilityChoices, Step
+from ..convergence.mobility import LATTICE, MobilityChoices, MobilityJob, MobilityStep
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..engine.errors import InputError
 from ..io.mobility import lattice_arrays, step_after, with_mobility
@@ -114,7 +114,7 @@ class MobilityWorkChain(StudyWorkChain):
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
         self.ctx.step = []
-        if isinstance(step, Step):
+        if isinstance(step, MobilityStep):
             self.report(step.announcement)
             self.ctx.step = [_planned(job) for job in step.jobs[: self.inputs.max_concurrent.value]]
         return None
@@ -160,7 +160,7 @@ def _stage_of(tensors: orm.ArrayData) -> Any:
     return tensors.base.links.get_incoming(link_type=LinkType.RETURN).all_nodes()[0]
 
 
-def _planned(job: Job) -> list[Any]:
+def _planned(job: MobilityJob) -> list[Any]:
     """In plain types, which a checkpoint can hold."""
     return [job.key, job.stage, job.options, {name: parent.key for name, parent in job.parents.items()}]
 

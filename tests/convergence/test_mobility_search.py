@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aiida_longwave.convergence.mobility import MobilityChoices, Step, next_step, total_error
+from aiida_longwave.convergence.mobility import MobilityChoices, MobilityStep, next_step, total_error
 from aiida_longwave.engine.carriers.boltzmann import APPROXIMATIONS
 from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
@@ -29,7 +29,7 @@ def search(cell, fine=300.0, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, d
         return {name: x * np.eye(3)[None] for name, x in found.items()}
 
     wanted, done = MobilityChoices.of("balanced", carriers=["holes"], **choices), {}
-    while isinstance(step := next_step(wanted, cell, piezoelectric, done), Step):
+    while isinstance(step := next_step(wanted, cell, piezoelectric, done), MobilityStep):
         assert not any(job.key in done for job in step.jobs)
         assert all(parent.key in done for job in step.jobs for parent in job.parents.values())
         done |= {job.key: answer(job) for job in step.jobs}

@@ -26,7 +26,7 @@ def wide_projectors(model: Model) -> Separable:
     return Separable(model.crystal, model.pseudos, reach, model.components)
 
 
-class Bands(NamedTuple):
+class EdgeBands(NamedTuple):
     """From the gap outwards. For holes the energies and velocities have their signs turned."""
 
     energies: Array
@@ -50,7 +50,7 @@ class SmallBasis:
     def __len__(self) -> int:
         return self._space.shape[1]
 
-    def at(self, k: Array, ceiling: float | None = None) -> Bands:
+    def at(self, k: Array, ceiling: float | None = None) -> EdgeBands:
         """The bands below `ceiling`; without one, those that touch the edge's own."""
         model, shift = self._model, k - self.waves.k
         waves = PlaneWaves(self._basis, k, self.waves.miller)
@@ -77,7 +77,7 @@ class SmallBasis:
         if len(kept):
             value, gradient = projectors.project(states, 0, 1)[0]
             velocities += 2 * (projectors.couplings * value.conj() * gradient).real.sum(axis=1).T
-        return Bands(self._sign * energies[kept], self._sign * velocities, states, projectors)
+        return EdgeBands(self._sign * energies[kept], self._sign * velocities, states, projectors)
 
     def _beyond(self, energies: Array, ceiling: float | None) -> Array:
         """How far each band is from being wanted."""
