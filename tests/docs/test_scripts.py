@@ -18,7 +18,7 @@ IS_SCRIPT = re.compile(r"^(script\(|if __name__ == )", re.MULTILINE)
 SCRIPTS = [path for path in sorted(ROOT.glob("workflows/**/*.py")) if IS_SCRIPT.search(path.read_text())]
 MISSING = 77
 # These differ from silicon.py only in their workflow or crystal, so their stages are computed without starting jobs.
-WITHOUT_JOBS = re.compile(r"silicon_\w+|quartz|magnesium_oxide|(lead|strontium)_titanate|(aluminium|gallium)_phosphide")
+WITHOUT_JOBS = re.compile(r"silicon_\w+|quartz|magnesium_oxide|(lead|strontium)_titanate|aluminium_phosphide")
 
 pytestmark = pytest.mark.everything
 
