@@ -133,7 +133,7 @@ def test_cutoffs_are_read_with_their_unit(text, hartree):
         (["run", SILICON, "--code", "absent"], "code is called 'absent'"),
         (["run", SILICON, "--no-provenance", "--family", "any"], "--family needs AiiDA"),
         (["show", "99999999"], "no file or stored node"),
-        (["show", "absent.json"], "no file or stored node"),
+        (["show", "absent.json"], "absent.json: No such file"),
     ],
 )
 def test_unusable_input_exits_with_2_and_starts_nothing(profile, tmp_path, monkeypatch, words, message):
