@@ -30,14 +30,18 @@ def files(profile, monkeypatch):
     client, layout = get_manager().get_daemon_client(), broker.broker_files()
     layout.service_dir.mkdir(parents=True, exist_ok=True)
     layout.daemon_pid, layout.daemon_sockets = Path(client.circus_pid_file), Path(client.circus_socket_file)
+
+    def remove_all():
+        for name in ("daemon_pid", "daemon_sockets", "pid_file", "status_file", "sockets_file"):
+            getattr(layout, name).unlink(missing_ok=True)
+
+    remove_all()  # a daemon that an earlier test has stopped leaves the name of its sockets
     yield layout
-    for path in (layout.daemon_pid, layout.daemon_sockets, layout.pid_file, layout.status_file, layout.sockets_file):
-        path.unlink(missing_ok=True)
+    remove_all()
 
 
 def test_verdi_kills_a_run_that_was_paused_while_no_daemon_runs(code, builder_for, jobs, working_in, files, wait_until):
     files.daemon_pid.write_text(str(os.getpid()))  # of a killed daemon, and now the number of another process
-    files.status_file.unlink(missing_ok=True)
     lines, verdi, deadline = [], [], time.monotonic() + 600
 
     def from_outside(line):
