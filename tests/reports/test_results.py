@@ -105,10 +105,11 @@ def test_nan_is_never_a_result():
 
 
 def test_masses_change_the_lattice_term_alone():
+    """And here a plate's means, since random tensors break the sum rule by which the masses leave those."""
     usual, heavy = (result_values(result_of(ZINCBLENDE, masses=masses)) for masses in (None, {"P": 100.0}))
     changed = {name for name in usual if not np.allclose(usual[name], heavy[name])}
-    assert changed == {"phonon_frequencies", "flexoelectric_lattice", "flexoelectric_total"} | {
-        f"flexovoltage{edge}" for edge in ("", "_valence", "_conduction")
+    assert changed == {"phonon_frequencies", "flexoelectric_lattice", "flexoelectric_total", "flexoelectric_plate"} | {
+        f"flexovoltage{edge}" for edge in ("", "_valence", "_conduction", "_plate_valence", "_plate_conduction")
     }
 
 

@@ -40,7 +40,7 @@ def test_eight_at_once_on_sqlite(cli, profile, daemon, crowd_of, table, tmp_path
         time.sleep(6)
     done = cli(*words, "--wait", cwd=tmp_path)  # a second command, while the first one's crystals run
     assert done.returncode == 0, done.stderr
-    assert "7 done, 1 failed, 1 refused" in done.stdout and "metal.vasp: failed [NO_GAP]" in done.stdout
+    assert "7 done, 1 failed, 1 refused" in done.stdout and "metal.vasp (Mg): failed [NO_GAP]" in done.stdout
     rows = table("--group", group)
     crowd.check(rows)
     assert "database is locked" not in daemon.log()
