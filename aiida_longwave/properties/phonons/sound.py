@@ -9,7 +9,7 @@ from .long_waves import LongWaves
 from .qmesh import QMesh
 
 _DIRECTIONS = [(1, 0, 0), (0, 1, 0), (0, 0, 1), (1, 1, 0), (1, 0, 1), (0, 1, 1), (1, 1, 1)]
-_SMALL_Q, _BENDING_Q = 2e-4, 2e-3  # 1/bohr
+_SMALL_Q, _BENDING_Q = 2e-4, 3e-3  # 1/bohr
 
 
 def distinct_directions(mesh: QMesh) -> Array:
@@ -50,12 +50,11 @@ def speeds_from_elasticity(long_waves: LongWaves, directions: Array) -> Array:
 
 def bending_stiffness(phonons: Phonons, directions: Array) -> Array:
     """D in eV, for each direction in a sheet: the flexural branch has ρω² = σq² + Dq⁴."""
-    sheet, costs = phonons.mesh.sheet, []
+    sheet, lengths = phonons.mesh.sheet, _BENDING_Q * np.arange(1, 4)  # the third takes out the term in q⁶
     assert sheet is not None
-    for length in (_BENDING_Q, 2 * _BENDING_Q):
-        compliance = np.linalg.inv(_acoustic_matrices(phonons, directions, length))
-        costs.append(1 / (compliance @ sheet.normal @ sheet.normal).real)
-    return (costs[1] - costs[0]) / (3 * _BENDING_Q**2) * sheet.height / sheet.crystal.volume * ATOMIC_UNIT_IN["eV"]
+    compliances = np.linalg.inv([_acoustic_matrices(phonons, directions, length) for length in lengths])
+    slopes = np.polynomial.polynomial.polyfit(lengths**2, 1 / (compliances @ sheet.normal @ sheet.normal).real, 2)[1]
+    return slopes * sheet.height / sheet.crystal.volume * ATOMIC_UNIT_IN["eV"]
 
 
 def artefact_radius(phonons: Phonons) -> float:
