@@ -87,12 +87,16 @@ class Bundle:
         evens = [n - n % 2 for n in range(self._size)]
         return self._picked(evens), self._picked([n + 1 for n in evens])
 
-    def total(self) -> "Bundle":
-        """The sum, as a bundle of one number."""
-        if self._size == 2:
-            return self
+    def total(self, first: int = 0, step: int = 1) -> "Bundle":
+        """The sum of the numbers from `first` on, in steps of a power of two, as a bundle of one number."""
+        if self._size == 2 * step:
+            return self._picked([2 * first, 2 * first + 1])
         half = self._size // 2
-        return (self._picked(range(half)) + self._picked(range(half, self._size))).total()
+        return (self._picked(range(half)) + self._picked(range(half, self._size))).total(first, step)
+
+    def alternating(self, other: "Bundle") -> "Bundle":
+        """Its own even numbers, and the odd ones of `other`."""
+        return self._picked([n + n // 2 % 2 * self._size for n in range(self._size)], other)
 
     def _swapped(self) -> "Bundle":
         return self._picked([n ^ 1 for n in range(self._size)])

@@ -72,28 +72,44 @@ class CompiledKernels(Kernels):
 
     def _products(self, fields: Array, start: Self, states: Array, spread: Spread) -> Array:
         products, grid = np.empty((self.rows, states.shape[1], len(fields)), self.dtype), fields.shape[1:]
-        self._with_values(self._transform(grid).from_product, start, states / prod(grid), products, fields, spread)
+        self._with_values(start, states / prod(grid), products, fields, spread, multiply=True)
         return products
 
     def _overlaps(self, grid: Grid, start: Self, states: Array, first_order: Array, spread: Spread) -> Array:
         fields = np.zeros((first_order.shape[2], *grid), self.dtype)
-        self._with_values(self._transform(grid).add_overlaps, start, states, first_order, fields, spread)
+        self._with_values(start, states, first_order, fields, spread, multiply=False)
         return fields
 
     def _with_values(
-        self, program: Program, start: Self, states: Array, first_order: Array, fields: Array, spread: Spread
+        self, start: Self, states: Array, first_order: Array, fields: Array, spread: Spread, multiply: bool
     ) -> None:
-        """Runs `program` for each group of bands, with their values on the grid, and for each perturbation."""
-        grid = fields.shape[1:]
+        """Products or overlaps for each group of bands, with their values on the grid, and for each perturbation.
+
+        Where the bands fill only half a bundle, as the four of most semiconductors do, two perturbations share it.
+        """
+        transform, count = self._transform(grid := fields.shape[1:]), len(fields)
         room = np.empty((self.components * prod(grid) + 1, lanes(self.dtype)), self.dtype)
         values = room.ctypes.data + -room.ctypes.data % BUNDLE_BYTES  # on the lines of the cache
 
-        def run(bands: slice, index: int) -> None:
-            program.run(**self._layout.columns("u", first_order[:, bands, index]), values=values, field=fields[index])
+        def alone(sets: Array, index: int) -> None:
+            program = transform.from_product if multiply else transform.add_overlaps
+            program.run(**self._layout.columns("u", sets[..., index]), values=values, field=fields[index])
+
+        def paired(sets: Array, index: int) -> None:
+            program = transform.from_product_in_pairs if multiply else transform.add_overlaps_in_pairs
+            part, both = sets[..., index : index + 2], np.zeros((*sets.shape[:2], 2), self.dtype)
+            if not multiply:
+                both[..., : part.shape[2]] = part
+            columns, second = self._layout.columns("u", both.reshape(self.rows, -1)), min(index + 1, count - 1)
+            program.run(**columns, values=values, field=fields[index], second_field=fields[second])
+            if multiply:
+                part[:] = both[..., : part.shape[2]]
 
         for bands in groups(states.shape[1], self.dtype):
-            start._transform(grid).to_values.run(**start._layout.columns("u", states[:, bands]), values=values)
-            list(spread(partial(run, bands), range(len(fields))))
+            step = 2 if count > 1 and 2 * states[:, bands].shape[1] <= lanes(self.dtype) else 1
+            repeated = states[:, bands].repeat(step, axis=1)
+            start._transform(grid).to_values.run(**start._layout.columns("u", repeated), values=values)
+            list(spread(partial(paired if step > 1 else alone, first_order[:, bands]), range(0, count, step)))
 
     def _by_group(self, values: Array) -> list[tuple[slice, Array]]:
         """The columns of each bundle, and their `values` by lane."""

@@ -13,7 +13,7 @@ import numpy as np
 from ...arrays import Array
 from .bundles import DISCARD, ZERO, BundleLayout, clear
 from .fourier import Line, line_transform
-from .loops import BUNDLE_BYTES, Integer, LoopBody
+from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody
 from .programs import Address, Calls, LoopCall, Program, Repeat, Scratch
 
 
@@ -21,7 +21,7 @@ class Transform:
     """States come from the scratch "states" and go to "images". Fields are flat and contiguous, in the same precision.
 
     In the programs, "u" are `columns` of states, "values" hold a bundle for each component and point, "field" is
-    complex, and "potential" is real.
+    complex, and "potential" is real. A program for pairs gives the odd columns the "second_field".
     """
 
     def __init__(self, miller: Array, grid: tuple[int, ...], layout: BundleLayout) -> None:
@@ -62,12 +62,23 @@ class Transform:
     @cached_property
     def from_product(self) -> Program:
         """u = the plane waves of values times field, times the number of points."""
-        calls = self._around(lambda values: self._call(_product, self._line, values, self._field), back=True)
-        return Program([*calls, *self.layout.scatter("u", self._images)])
+        return self._to_columns(lambda values: self._call(_product, self._line, values, self._field))
+
+    @cached_property
+    def add_overlaps_in_pairs(self) -> Program:
+        return self._from_columns(lambda values: self._call(_overlap_pair, *self._both_fields, values, self._line))
+
+    @cached_property
+    def from_product_in_pairs(self) -> Program:
+        return self._to_columns(lambda values: self._call(_product_pair, self._line, values, *self._both_fields))
 
     @property
     def _field(self) -> Address:
         return self._along_z("field", self._dtype.itemsize)
+
+    @property
+    def _both_fields(self) -> tuple[Address, Address]:
+        return self._field, self._field._replace(base="second_field")
 
     def _along_z(self, base: str, size: int, component: int = 0) -> Address:
         nx, ny, nz = self._grid
@@ -78,6 +89,9 @@ class Transform:
 
     def _from_columns(self, work: Callable[[Address], LoopCall]) -> Program:
         return Program([*self.layout.gather(self._states, "u"), *self._around(work, out=True)])
+
+    def _to_columns(self, work: Callable[[Address], LoopCall]) -> Program:
+        return Program([*self._around(work, back=True), *self.layout.scatter("u", self._images)])
 
     def _around(self, work: Callable[[Address], LoopCall], out: bool = False, back: bool = False) -> Calls:
         """`work` gives the call for one line, from the place of its "values"."""
@@ -154,5 +168,23 @@ def _overlap(body: LoopBody, points: Integer, field: Integer, bras: Integer, ket
     def at(z: Integer) -> None:
         bra, ket = (body.load(line + z * BUNDLE_BYTES) for line in (bras, kets))
         body.add(field + z * body.number_bytes, ket.times(*bra.parts(), conjugate=True).total())
+
+    body.repeat(points, at)
+
+
+def _product_pair(body: LoopBody, points: Integer, line: Integer, values: Integer, even: Integer, odd: Integer) -> None:
+    def at(z: Integer) -> None:
+        factor = map(Bundle.alternating, *(body.number(field + z * body.number_bytes) for field in (even, odd)))
+        body.store(line + z * BUNDLE_BYTES, body.load(values + z * BUNDLE_BYTES).times(next(factor), next(factor)))
+
+    body.repeat(points, at)
+
+
+def _overlap_pair(body: LoopBody, points: Integer, even: Integer, odd: Integer, bras: Integer, kets: Integer) -> None:
+    def at(z: Integer) -> None:
+        bra, ket = (body.load(line + z * BUNDLE_BYTES) for line in (bras, kets))
+        products = ket.times(*bra.parts(), conjugate=True)
+        for first, field in enumerate((even, odd)):
+            body.add(field + z * body.number_bytes, products.total(first, 2))
 
     body.repeat(points, at)
