@@ -68,14 +68,14 @@ class PointSymmetry:
         together = max(1, 2 * count // number)
         for first in range(0, operations, together):
             batch = range(first, min(first + together, operations))
-            images = np.empty((size, len(batch), number, bands), dtype)
-            for place, g in enumerate(batch):
+            images = np.empty((len(batch), number, size, bands), dtype)
+            for g, image in zip(batch, images, strict=True):
                 mixing = self._start(g, states).conj().T @ states
-                images[:, place] = (self._end(g, by_generator).reshape(-1, bands) @ mixing).reshape(size, number, bands)
+                np.matmul(self._end(g, by_generator).swapaxes(0, 1), mixing, out=image)
             weights = np.vstack([self._weights(g, representation, generators) for g in batch]) / operations
-            part = images.reshape(size, -1, bands).swapaxes(1, 2) @ weights.astype(dtype)
+            part = images.reshape(-1, size * bands).T @ weights.astype(dtype)
             total = part if total is None else np.add(total, part, out=total)
-        return np.asarray(total)
+        return np.reshape(total, (size, bands, count))
 
     def all_couplings(
         self, couplings: Array, occupied: Array, states: Array, representation: Array, generators: Generators

@@ -1,6 +1,7 @@
 """A periodic arrangement of atoms."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Any
 
@@ -34,7 +35,7 @@ class Crystal:
     def __len__(self) -> int:
         return len(self.symbols)
 
-    @property
+    @cached_property
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.lattice)))
 

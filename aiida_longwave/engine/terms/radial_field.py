@@ -2,14 +2,24 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
 
 from ..arrays import Array
 from ..pseudo.radial import RadialFunction
+from ..solvers.blocks import blocks
 from ..system.sphere import Sphere
 from .interpolation import Interpolant
 from .series import EYE, Moments, StrainSeries, times_momentum
+
+_CHUNK = 4096
+
+
+def _combinations(degree: int) -> dict[tuple[int, ...], int]:
+    """The distinct products of up to `degree` components of a vector, by their sorted axes, numbered."""
+    every = (axes for rank in range(degree + 1) for axes in combinations_with_replacement(range(3), rank))
+    return {axes: row for row, axes in enumerate(every)}
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,20 +44,24 @@ class RadialField:
 
     def moments(self, weights: Array, order: int) -> Moments:
         """The moments of Σ_G weights a f, to `order` in factors and derivatives. `weights` has shape (…, G)."""
-        g, rest = self.sphere.vectors, weights.shape[:-1]
-        powers = [np.ones((1, len(self.sphere))), g, (g[:, None] * g).reshape(9, -1)]
-        rows = weights.reshape(-1, weights.shape[-1]).T
+        g, rest, combinations = self.sphere.vectors, weights.shape[:-1], _combinations(2 * order)
+        rows = weights.reshape(-1, len(self.sphere))
+        sums = np.zeros((order + 1, len(rows), len(combinations)), complex)
+        for part in blocks(len(self.sphere), _CHUNK):
+            products = np.ones((len(combinations), part.stop - part.start))
+            for axes, place in list(combinations.items())[1:]:
+                np.multiply(products[combinations[axes[1:]]], g[axes[0], part], out=products[place])
+            terms = (self.derivatives[: order + 1, None, part] * rows[:, part]).reshape(-1, products.shape[1])
+            real, imaginary = (np.vstack([terms.real, terms.imag]) @ products.T).reshape(2, *sums.shape)
+            sums += real + 1j * imaginary
 
-        def moment(radial: int, factors: int) -> Array:
-            weighted = np.ascontiguousarray(rows * self.derivatives[radial][:, None], dtype=complex).view(float)
-            sums = np.array([(powers[factors] * power) @ weighted for power in powers[radial]])
-            return sums.view(complex).reshape((3,) * (radial + factors) + rest)
+        def moment(radial: int, rank: int) -> Array:
+            places = [combinations[tuple(sorted(axes))] for axes in np.ndindex((3,) * rank)]
+            return sums[radial].T[places].reshape((3,) * rank + rest)
 
-        moments = [[moment(radial, factors) for radial in range(order + 1)] for factors in range(order + 1)]
-        if order > 1:
-            first = self.derivatives[1][:, None] * rows
-            for factors, series in enumerate(moments):
-                series[2] = series[2] + np.multiply.outer(EYE, (powers[factors] @ first).reshape(series[0].shape))
+        moments = [[moment(radial, radial + factors) for radial in range(order + 1)] for factors in range(order + 1)]
+        for factors, series in enumerate(moments if order > 1 else ()):
+            series[2] = series[2] + np.multiply.outer(EYE, moment(1, factors))
         return moments
 
     def strained(self, density: Array, order: int) -> StrainSeries:
