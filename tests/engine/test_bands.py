@@ -5,7 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import eigvalsh
 
+from aiida_longwave.engine.bands import eigenstates
 from aiida_longwave.engine.bands.eigenstates import solve_bands
+from aiida_longwave.engine.bands.guesses import first_guess
 from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
@@ -18,8 +20,11 @@ from aiida_longwave.engine.terms.electrostatics import hartree_potential
 @pytest.mark.parametrize(
     ("symbols", "half_edge", "ecut"), [(("Zn", "S"), 5.11, 14), (("Ag", "Cl"), 5.3, 14), (("Cu", "I"), 5.7, 22)]
 )
-def test_tight_shells_against_dense_diagonalization(symbols, half_edge, ecut):
-    """At one of CuI's points the block solve skips a d state, which only the search after it finds."""
+@pytest.mark.parametrize("orbitals", [True, False], ids=["from the atoms' orbitals", "from slow waves alone"])
+def test_tight_shells_against_dense_diagonalization(monkeypatch, symbols, half_edge, ecut, orbitals):
+    """Without the orbitals the block solve skips d states, which only the search after it finds."""
+    if not orbitals:
+        monkeypatch.setattr(eigenstates, "first_guess", lambda h, count: first_guess(h, count)[:, :count])
     crystal = Crystal(half_edge * (1 - np.eye(3)), symbols, [[0, 0, 0], [0.25, 0.25, 0.25]])
     pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in symbols}
     model = Model(crystal, pseudos, Settings("lda-pw92", ecut, (2, 2, 2)))
@@ -34,7 +39,7 @@ def test_tight_shells_against_dense_diagonalization(symbols, half_edge, ecut):
 
 
 def test_the_sigma_states_of_a_light_sheet_do_not_hide_behind_those_of_the_vacuum():
-    """Neither atom has a p projector. The probe at Γ used to skip a state, and the bands then seemed to overlap."""
+    """Neither atom has a p projector. If the probe at Γ skips a state, the bands seem to overlap."""
     lattice = [[4.7, 0, 0], [-2.35, 2.35 * 3**0.5, 0], [0, 0, 24]]
     crystal = Crystal(lattice, ("B", "N"), [[1 / 3, 2 / 3, 0], [2 / 3, 1 / 3, 0]])
     pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "lda-pw92"), symbol) for symbol in crystal.symbols}

@@ -5,8 +5,9 @@ import numpy as np
 from ..arrays import Array
 from ..errors import NoGap
 from ..kernels.hamiltonian import Hamiltonian
-from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
+from ..solvers.blocks import Operator, column_dots, scale_rows
 from ..solvers.davidson import Eigenpairs, Precondition, lowest_besides, lowest_eigenpairs
+from .guesses import first_guess, noise, other_shapes
 
 SMALLEST_GAP = 5e-4  # Ha
 SAMPLE_ACCURACY = 1e-2  # residual norm of the states that only tell where to search for an edge
@@ -60,7 +61,7 @@ def solve_bands(
         return _solve_skipping_none(hamiltonian, operator, tolerances, occupied)
     guess = guess.astype(hamiltonian.dtype)
     if guess.shape[1] < count:
-        guess = np.hstack([guess, _noise(hamiltonian, count - guess.shape[1], 1).astype(guess.dtype)])
+        guess = np.hstack([guess, noise(hamiltonian, count - guess.shape[1], 1)])
     return lowest_eigenpairs(operator, preconditioner(hamiltonian), guess, tolerances)
 
 
@@ -68,7 +69,7 @@ def _solve_skipping_none(hamiltonian: Hamiltonian, operator: Operator, tolerance
     """A block solve improves only its lowest vectors, so it can skip a tight state whose guess lay above them."""
     guess, precondition = first_guess(hamiltonian, len(tolerances)), preconditioner(hamiltonian)
     pairs = lowest_eigenpairs(operator, precondition, guess, tolerances)
-    applications, guess = pairs.applications, np.hstack([guess, _atomic_orbitals(hamiltonian)])
+    applications, guess = pairs.applications, np.hstack([guess, other_shapes(hamiltonian)])
     for seed in range(len(tolerances)):
         top, bottom = pairs.values[occupied - 1 : occupied + 1]
         lowest_empty = max(top, bottom - _ERROR_PER_SQUARE * tolerances[occupied] ** 2)
@@ -90,38 +91,3 @@ def preconditioner(hamiltonian: Hamiltonian) -> Precondition:
         return scale_rows(1 / np.hypot(kinetic, 0.6 * energies.repeat(2)), residuals)
 
     return precondition
-
-
-def first_guess(hamiltonian: Hamiltonian, count: int) -> Array:
-    """Eigenstates among the slowest plane waves, with noise so that no symmetry is missing from them.
-
-    Those cannot describe a tight d or f shell, which a loose solve would then skip. So the states that each projector
-    would bind alone, (K²/2 + 1)⁻¹|β⟩, are added.
-    """
-    size, kinetic = len(hamiltonian.kinetic), hamiltonian.kinetic[:, None]
-    block = hamiltonian.lowest_block(20 + 6 * count // hamiltonian.waves.components)
-    smooth = 0.03 * _noise(hamiltonian, count, 0)
-    smooth[: len(block)] += np.linalg.eigh(block)[1][:, :count]
-    tight = hamiltonian.projector_states()[:, : max(size // 2 - count, 0)] / (1 + kinetic)
-    if tight.size:  # a relativistic file has nearly equal projectors, which single precision cannot tell apart
-        tight /= np.linalg.norm(tight, axis=0) + 1e-30
-        spans, mixtures = np.linalg.eigh(overlaps(tight, tight))
-        tight = tight @ mixtures[:, spans > 1e-3]
-    return np.hstack([smooth, tight]).astype(hamiltonian.dtype)
-
-
-def _atomic_orbitals(hamiltonian: Hamiltonian) -> Array:
-    """An s and three p shapes on each atom. Light atoms have no p projector, and slow waves prefer the vacuum."""
-    waves = hamiltonian.waves
-    shapes = np.vstack([np.ones_like(waves.kinetic), waves.momenta]) / (1 + waves.kinetic) ** 2
-    shapes /= np.linalg.norm(shapes, axis=1, keepdims=True) + 1e-30
-    phases = waves.crystal.phases(waves.miller).repeat(waves.components, axis=1)
-    spins = np.tile(np.eye(waves.components), len(waves))
-    return (spins[:, None, None] * phases[:, None] * shapes).reshape(-1, shapes.shape[1]).T.astype(hamiltonian.dtype)
-
-
-def _noise(hamiltonian: Hamiltonian, count: int, seed: int) -> Array:
-    """Smooth random states of unit norm."""
-    kinetic = hamiltonian.kinetic[:, None]
-    noise = np.random.default_rng(seed).standard_normal((len(kinetic), 2 * count)).view(complex) / (1 + kinetic**2)
-    return noise / np.linalg.norm(noise, axis=0)

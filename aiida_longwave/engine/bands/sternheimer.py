@@ -11,9 +11,11 @@ from ..kernels.interface import Improve, Preconditioner
 from ..runtime.teams import Team
 from ..solvers.blocks import Operator, column_dots, overlaps, scale_rows
 from ..solvers.davidson import Eigenpairs, lowest_eigenpairs
-from .eigenstates import first_guess, preconditioner
+from .eigenstates import preconditioner
+from .guesses import first_guess
 
 _EMPTY_RESIDUAL = 0.15  # Ha; tighter empty states save no further iterations
+_LEAST_SPAN = 0.05  # a guess that keeps less of its squared norm among the empty states is dropped
 
 
 def working_precision(tolerance: float) -> type:
@@ -53,6 +55,8 @@ class EmptyStates(NamedTuple):
 
         def solve(operator: Operator) -> Eigenpairs:
             guess = project(first_guess(hamiltonian, bands + count))
+            spans, mixtures = np.linalg.eigh(overlaps(guess, guess))
+            guess = guess @ mixtures[:, -max(count, int((spans > _LEAST_SPAN).sum())) :]
             return lowest_eigenpairs(
                 operator, lambda r, x: project(damp(r, x)), guess, np.full(count, _EMPTY_RESIDUAL), 4
             )

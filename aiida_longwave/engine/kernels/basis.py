@@ -37,7 +37,7 @@ class PlaneWaves:
 
     def __init__(self, basis: "Basis", k: Array, miller: Array) -> None:
         self.k, self.miller, self.box, self.crystal = k, miller, basis.box, basis.crystal
-        self.components = basis.separable.components
+        self.components, self.pseudos = basis.separable.components, basis.separable.pseudos
         self.momenta = (miller @ basis.crystal.reciprocal + k).T.repeat(self.components, axis=1)
         self.kinetic = (self.momenta**2).sum(axis=0) / 2
         self._separable, self._back_end = basis.separable, basis.back_end

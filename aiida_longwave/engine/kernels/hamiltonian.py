@@ -39,14 +39,14 @@ class Hamiltonian:
 
     def projector_states(self, waves: int | None = None) -> Array:
         """Each projector in each component, as a state; in the slowest `waves` plane waves."""
-        return self._in_each_component(self.kernels.projectors(waves))
+        return self.in_each_component(self.kernels.projectors(waves))
 
     def lowest_block(self, waves: int) -> Array:
         """The dense matrix between the slowest plane waves."""
         kets = self.projector_states(waves)
-        matrix = self._in_each_component(self.local.matrix(self.waves.miller[:waves]))
+        matrix = self.in_each_component(self.local.matrix(self.waves.miller[:waves]))
         return matrix + kets @ self.kernels.couplings @ kets.conj().T + np.diag(self.kinetic[: len(kets)])
 
-    def _in_each_component(self, matrix: Array) -> Array:
+    def in_each_component(self, matrix: Array) -> Array:
         components = self.waves.components
         return matrix if components == 1 else np.kron(matrix, np.eye(components, dtype=self.kinetic.dtype))

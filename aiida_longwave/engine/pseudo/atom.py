@@ -1,10 +1,11 @@
-"""Cutoffs for any pseudopotential, from the kinetic energy that its free atom has above them.
+"""The free atom of a pseudopotential: its orbitals start the eigensolver, and their kinetic energy gives cutoffs.
 
 The atom is rough (spherical, Slater exchange only), but good enough to tell how hard its orbitals are.
 """
 
 import math
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,31 +20,38 @@ BOX = 8.0  # bohr
 LARGEST_WAVENUMBER = 32.0  # 512 Ha
 _STEP = 0.025  # bohr
 _ITERATIONS, _MIXING = 12, 0.35
+_BOUND = 0.0  # Ha; an empty orbital below this may be occupied in a crystal
+WAVENUMBERS = np.arange(0.05, LARGEST_WAVENUMBER, 0.1)
+
+
+class Orbital(NamedTuple):
+    l: int
+    occupation: float
+    transform: Array  # q f(q) at WAVENUMBERS, normalized
 
 
 @lru_cache(maxsize=128)
-def kinetic_spectrum(pseudo: Pseudopotential) -> tuple[Array, Array]:
-    """Plane-wave energies q²/2, and the atom's kinetic energy in the interval that begins at each."""
+def atomic_orbitals(pseudo: Pseudopotential) -> list[Orbital]:
+    """The occupied ones, and the empty ones that are bound."""
     radii = np.arange(_STEP / 2, BOX, _STEP)
     shells = valence_shells(pseudo.symbol, pseudo.valence)
     # The radial functions r R(r) are expanded in the box's sine waves, which serve every l.
     wavenumbers = np.arange(1, int(LARGEST_WAVENUMBER * BOX / np.pi)) * np.pi / BOX
     waves = np.sqrt(2 * _STEP / BOX) * np.sin(np.outer(radii, wavenumbers))
-    q = np.arange(0.05, LARGEST_WAVENUMBER, 0.1)
+    q, angular = WAVENUMBERS, {*shells, *(channel.l for channel in pseudo.channels)}
     # Unitary transforms from q f(q) to r f(r), but for the steps of the two grids.
-    hankel = {l: np.sqrt(2 / np.pi) * _riccati_bessel(l, np.outer(radii, q)) for l in {0, *shells}}
+    hankel = {l: np.sqrt(2 / np.pi) * _riccati_bessel(l, np.outer(radii, q)) for l in {0, *angular}}
 
     def to_real_space(transform: Array, l: int) -> Array:
         return hankel[l] @ (transform * q ** (l + 1)) * 0.1 / (2 * np.pi) ** 1.5
 
     screened = np.array([math.erf(x) for x in radii / (math.sqrt(2) * pseudo.ion_radius)])
     local = (to_real_space(pseudo.short_range(q)[0], 0) - pseudo.valence * screened) / radii
-    fixed = {l: np.diag(wavenumbers**2 / 2) + (waves.T * (local + l * (l + 1) / 2 / radii**2)) @ waves for l in shells}
-    for channel in pseudo.channels:
-        if channel.l in shells:
-            projectors = np.array([to_real_space(projector(q)[0], channel.l) for projector in channel.projectors])
-            overlaps = np.sqrt(_STEP) * projectors @ waves
-            fixed[channel.l] += overlaps.T @ channel.couplings @ overlaps
+    fixed = {l: np.diag(wavenumbers**2 / 2) + (waves.T * (local + l * (l + 1) / 2 / radii**2)) @ waves for l in angular}
+    for channel in (channel for channel in pseudo.channels if channel.projectors):
+        projectors = np.array([to_real_space(projector(q)[0], channel.l) for projector in channel.projectors])
+        overlaps = np.sqrt(_STEP) * projectors @ waves
+        fixed[channel.l] += overlaps.T @ channel.couplings @ overlaps
 
     charges = radii**2 * np.exp(-2 * radii)  # the electrons in each shell of the grid
     charges *= pseudo.valence / charges.sum()
@@ -58,10 +66,21 @@ def kinetic_spectrum(pseudo: Pseudopotential) -> tuple[Array, Array]:
         charges += _MIXING * ((np.hstack(list(orbitals.values())) ** 2).sum(axis=1) - charges)
 
     # The wall puts a kink into each orbital, whose slow tail in q is no part of the atom.
-    window = np.exp(-((radii / (0.7 * BOX)) ** 8))
-    kinetic = q**2 * np.sum([(((orbitals[l].T * window) @ hankel[l]) ** 2).sum(axis=0) for l in shells], axis=0)
+    window, found = np.exp(-((radii / (0.7 * BOX)) ** 8)), []
+    for l in sorted(angular):
+        (energies, vectors), occupations = np.linalg.eigh(fixed[l] + screening), shells.get(l, [])
+        count = max(len(occupations), int((energies < _BOUND).sum()))
+        transforms = np.sqrt(_STEP) * ((waves @ vectors[:, :count]).T * window) @ hankel[l]
+        found += [Orbital(l, n, row) for n, row in zip([*occupations, *[0] * count], transforms, strict=False)]
+    return found
+
+
+def kinetic_spectrum(pseudo: Pseudopotential) -> tuple[Array, Array]:
+    """Plane-wave energies q²/2, and the atom's kinetic energy in the interval that begins at each."""
+    q = WAVENUMBERS
+    kinetic = q**2 * sum(orbital.occupation * orbital.transform**2 for orbital in atomic_orbitals(pseudo))
     kinetic[q > 0.85 * LARGEST_WAVENUMBER] = 0  # sine waves fit r² poorly, which shows at the edge of the basis
-    return (q - 0.05) ** 2 / 2, kinetic * (0.1 * _STEP / 2)
+    return (q - 0.05) ** 2 / 2, kinetic * (0.1 / 2)
 
 
 def valence_shells(symbol: str, valence: float) -> dict[int, list[float]]:

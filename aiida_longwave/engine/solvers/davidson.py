@@ -9,6 +9,7 @@ from ..arrays import Array
 from .blocks import Operator, column_dots, overlaps, scale_columns
 
 _BLOCKS_KEPT = 4  # the search space restarts when it is this many times the number of vectors
+_WELL_SPANNED = 0.02  # a squared length below which cancellation has magnified rounding
 
 Precondition = Callable[[Array, Array], Array]
 
@@ -36,7 +37,7 @@ def lowest_eigenpairs(
     room = min(max(_BLOCKS_KEPT * count, guess.shape[1]), size)
     space, images = np.empty((2, room, size), guess.dtype)  # rows, so that a leading part is contiguous
     projected = np.zeros((room, room), complex)
-    new, used, applications = _orthonormal(_orthonormal(guess)), 0, 0
+    new, used, applications = _orthonormal(guess, space[:0].T), 0, 0
     for step in range(most_steps + 1):
         image, end = operator(new), used + new.shape[1]
         space[used:end], images[used:end] = new.T, image.T
@@ -55,9 +56,7 @@ def lowest_eigenpairs(
             kept = max(count, min(2 * count, room - count))
             space[:kept], images[:kept] = rotation[:, :kept].T @ space[:used], rotation[:, :kept].T @ images[:used]
             projected[:kept, :kept], used = np.diag(values[:kept]), kept
-        new = precondition(residuals[:, active], vectors[:, active])[:, : room - used]
-        for _ in range(2):
-            new = _orthonormal(new - space[:used].T @ overlaps(space[:used].T, new))
+        new = _orthonormal(precondition(residuals[:, active], vectors[:, active])[:, : room - used], space[:used].T)
     return Eigenpairs(values[:count], vectors, False, applications)
 
 
@@ -76,10 +75,17 @@ def lowest_besides(
     return pairs._replace(values=pairs.values[:1], vectors=pairs.vectors[:, :1])
 
 
-def _orthonormal(vectors: Array) -> Array:
-    """Directions that the vectors hardly span come out short, and are mended by a second pass."""
-    gram = (vectors.conj().T @ vectors).astype(complex)
-    scales = 1 / np.sqrt(gram.diagonal().real + 1e-300)
-    values, rotation = np.linalg.eigh(gram * scales * scales[:, None])
-    values = np.maximum(values, np.finfo(vectors.dtype).eps)
-    return vectors @ (scales[:, None] * rotation / np.sqrt(values)).astype(vectors.dtype)
+def _orthonormal(vectors: Array, space: Array) -> Array:
+    """Also to the orthonormal `space`. Directions that the vectors hardly span are mended by a second pass."""
+    for _ in range(2):
+        inside = overlaps(space, vectors)
+        vectors = vectors - space @ inside if inside.size else vectors
+        gram = (vectors.conj().T @ vectors).astype(complex)
+        squares = gram.diagonal().real + 1e-300
+        scales = 1 / np.sqrt(squares)
+        values, rotation = np.linalg.eigh(gram * scales * scales[:, None])
+        values = np.maximum(values, np.finfo(vectors.dtype).eps)
+        vectors = vectors @ (scales[:, None] * rotation / np.sqrt(values)).astype(vectors.dtype)
+        if values[0] * (squares / (squares + (abs(inside) ** 2).sum(axis=0))).min() > _WELL_SPANNED:
+            break
+    return vectors

@@ -1,5 +1,6 @@
 """Real solid harmonics |K|^l Y_lm, as polynomials, so that their derivatives are exact."""
 
+from functools import cache
 from itertools import product
 
 import numpy as np
@@ -32,6 +33,7 @@ _HARMONICS: list[list[tuple[float, dict[str, int]]]] = [
 ]
 
 
+@cache
 def harmonic_polynomials(l: int) -> Array:
     """Coefficients of `monomials`, shape (10, 2l + 1, 20): the harmonics, their gradient, their Hessian by Voigt."""
     values = np.zeros((2 * l + 1, len(_POWERS)))

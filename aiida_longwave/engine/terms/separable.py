@@ -76,7 +76,7 @@ class Separable:
     def __init__(
         self, crystal: Crystal, pseudos: Mapping[str, Pseudopotential], reach: float, components: int = 1
     ) -> None:
-        self._crystal, self.symbols, self.components = crystal, crystal.symbols, components
+        self._crystal, self.symbols, self.components, self.pseudos = crystal, crystal.symbols, components, pseudos
         self._elements = {
             symbol: _Element(pseudo, reach, components)
             for symbol, pseudo in pseudos.items()
