@@ -35,7 +35,14 @@ class Study:
     choices: Choices
     folder: Path
     toy: bool = False
+    only: tuple[str, ...] = ()
     failed: bool = False
+
+    def among(self, names):
+        """Those of a script's cases that --only leaves."""
+        if unknown := set(self.only) - set(names):
+            raise click.UsageError(f"unknown case {min(unknown)}: choose from {', '.join(names)}")
+        return [name for name in names if name in (self.only or names)]
 
     def choices_for(self, crystal, **changes):
         pseudos = self.choices.pseudos | changes.pop("pseudos", {})
@@ -82,10 +89,12 @@ def script(main, toy=None, **defaults):
     @click.option("--clean", is_flag=True, help="Remove the wavefunctions at the end.")
     @click.option("--output", type=click.Path(file_okay=False, path_type=Path), default=".", help="Folder for results.")
     @click.option("--toy", "is_toy", is_flag=True, help="Run through in seconds. The numbers then mean nothing.")
-    def command(pseudos, output, is_toy, **given):
+    @click.option("--only", multiple=True, metavar="CASE", help="For the scripts that have several named cases.")
+    def command(pseudos, output, is_toy, only, **given):
         chosen = defaults | (TOY | {"threads": 1} | (toy or {}) if is_toy else {})
         chosen |= {name: value for name, value in given.items() if value is not None}
-        study = Study(Choices(**chosen, pseudos=dict(word.partition("=")[::2] for word in pseudos)), output, is_toy)
+        choices = Choices(**chosen, pseudos=dict(word.partition("=")[::2] for word in pseudos))
+        study = Study(choices, output, is_toy, only)
         try:
             main(study)
         except LongwaveError as error:

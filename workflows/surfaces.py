@@ -63,11 +63,13 @@ def main(study):
     if study.toy:
         check(study, "NaI", CHECKED["NaI"][0], 2, (1, 1, 1), force_tolerance=1.0, max_thicknesses=1)
         return
-    for name, (crystal, ecut, kmesh) in CHECKED.items():
-        check(study, name, crystal, study.choices.ecut or ecut, kmesh)
-    choices = {"protocol": "fast", "ecut": study.choices.ecut or 38}
-    slabs = {"slab_ecut": 28.0, "force_tolerance": 3e-4, "max_thicknesses": 2}
-    kept_or_run(study, PEROVSKITE, "SrTiO3_surface", choices, **slabs)
+    for name in study.among([*CHECKED, "SrTiO3"]):
+        if name in CHECKED:
+            crystal, ecut, kmesh = CHECKED[name]
+            check(study, name, crystal, study.choices.ecut or ecut, kmesh)
+        else:
+            choices = {"protocol": "fast", "ecut": study.choices.ecut or 38}
+            kept_or_run(study, PEROVSKITE, "SrTiO3_surface", choices, slab_ecut=28.0, force_tolerance=3e-4)
 
 
 script(
