@@ -236,15 +236,15 @@ class PhononCalculation(StageCalculation):
 
     stage = "phonon"
     required_parents = ("ground_state",)
-    default_parameters = {"qpoint": None, "displacements": None, "macroscopic_field": True}
+    default_parameters = {"qpoint": None, "displacements": None, "macroscopic_field": True, "loose": False}
     keeps_wavefunctions = False
 
     @classmethod
     def validate_parameters(cls, parameters: dict[str, Any], inputs: Mapping[str, Any]) -> str | None:
         if not _is_vector(parameters["qpoint"]):
             return f"qpoint must be three reduced coordinates, not {parameters['qpoint']!r}"
-        if not isinstance(parameters["macroscopic_field"], bool):
-            return "macroscopic_field must be true or false"
+        if wrong := [name for name in ("macroscopic_field", "loose") if not isinstance(parameters[name], bool)]:
+            return f"{wrong[0]} must be true or false"
         displacements = parameters["displacements"]
         if displacements is None or "structure" not in inputs:
             return None

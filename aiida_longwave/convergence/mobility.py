@@ -250,7 +250,7 @@ class _Search:
 
     def _lattice(self, qmesh: Counts, long_range: str) -> MobilityJob:
         phonons = {
-            f"phonon_{index}": MobilityJob("phonon", {"qpoint": q}, {})
+            f"phonon_{index}": MobilityJob("phonon", {"qpoint": q, "loose": True}, {})
             for index, q in enumerate(_qpoints(self.shape, qmesh))
         }
         options = {"qmesh": list(qmesh), "long_range": long_range, "sound_constraints": self.choices.sound_constraints}

@@ -28,25 +28,36 @@ def choices_at_gamma(structure: Any, choices: Choices, phonons: PhononChoices) -
 def add_phonons(result: Result, plan: Plan, choices: PhononChoices, progress: Progress | None = None) -> Result:
     """`result` is that of the run at Γ. Of its `plan` only the pseudopotentials and the resources are used."""
     computed: dict[tuple[float, QPoint], Array] = {}
-    while isinstance(step := step_after(result, choices, computed), NextQpoints):
-        if progress:
-            progress(step.announcement)
-        computed |= compute_step(result, plan, step, progress)
+
+    def following(found: Computed) -> NextQpoints | None:
+        return step if isinstance(step := step_after(result, choices, {**computed, **found}), NextQpoints) else None
+
+    while step := following({}):
+        computed |= compute_step(result, plan, step, progress, following)
     return with_phonons(result, choices, computed)
 
 
-def compute_step(result: Result, plan: Plan, step: NextQpoints, progress: Progress | None = None) -> Computed:
-    """The ground state is made again, which costs less than one q-point."""
+def compute_step(
+    result: Result,
+    plan: Plan,
+    step: NextQpoints,
+    progress: Progress | None = None,
+    following: Callable[[Computed], NextQpoints | None] = lambda _: None,
+) -> Computed:
+    """And the `following` ones at its cutoff. The ground state is made again, which costs less than one q-point."""
 
     def matrices(pipeline: Pipeline) -> Computed:
         parents, found = {"ground_state": StageData(states=pipeline.new_states())}, {}
         pipeline.run("ground_state", {}, parents["ground_state"])
-        for qpoint in step.qpoints:
-            at_q, data = (
-                replace(pipeline, stages={"phonon": {"qpoint": qpoint}}),
-                StageData(states=pipeline.new_states()),
-            )
-            found[step.ecut, qpoint] = at_q.run("phonon", parents, data).tensors["dynamical_matrix"]
+        current: NextQpoints | None = step
+        while current and current.ecut == step.ecut:
+            if current.announcement:
+                pipeline.runtime.report(current.announcement)
+            for qpoint in current.qpoints:
+                at_q = replace(pipeline, stages={"phonon": {"qpoint": qpoint, "loose": True}})
+                data = StageData(states=pipeline.new_states())
+                found[step.ecut, qpoint] = at_q.run("phonon", parents, data).tensors["dynamical_matrix"]
+            current = pipeline.runtime.agree(following(found))
         return found
 
     settings = Settings.from_dict({key: x for key, x in result["settings"].items() if key != "pseudopotentials"})

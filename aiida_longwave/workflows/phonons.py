@@ -130,7 +130,7 @@ class PhononsWorkChain(StudyWorkChain):
                 children["higher_cutoff"] = self.submit_stage("ground_state", None, None, cell, ctx.higher_settings)
             ground, settings = ctx.get("higher_cutoff"), ctx.higher_settings
         for qpoint in [] if children else qpoints[: self.inputs.max_concurrent.value]:
-            label, parameters = _label(len(ctx.points)), {"qpoint": list(qpoint)}
+            label, parameters = _label(len(ctx.points)), {"qpoint": list(qpoint), "loose": True}
             children[label] = self.submit_stage("phonon", parameters, {"ground_state": ground}, cell, settings, label)
             ctx.points.append([ecut, list(qpoint)])
         ctx.running = list(children)

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from aiida_longwave.engine.settings import Resources
+from aiida_longwave.engine.execution.pipeline import run_stages
+from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
 
 ATOM_AXES = {
@@ -109,6 +110,15 @@ def test_one_displacement_is_a_combination_of_all(run):
     stages = [{"ground_state": {}, "phonon": {"qpoint": [0.25] * 3} | extra} for extra in options]
     one, every = (run(DIAMOND, plan, fft_grid=(12, 12, 12))["density"] for plan in stages)
     assert_allclose(one, np.outer([1, 2], every[3:].sum(axis=0)), atol=1e-8)
+
+
+def test_a_loose_phonon_takes_fewer_steps_to_the_same_matrix(crooked, pseudos):
+    settings = Settings("lda-pw92", 4.0, (2, 2, 1))
+    plans = ({"ground_state": {}, "phonon": {"qpoint": [0.5, 0, 0.1], "loose": loose}} for loose in (False, True))
+    tight, loose = (run_stages(crooked, pseudos, settings, plan, Resources(1))["phonon"] for plan in plans)
+    assert loose.diagnostics["hamiltonian_applications"] < 0.9 * tight.diagnostics["hamiltonian_applications"]
+    for name, share in {"dynamical_matrix": 1e-6, "density": 1e-3}.items():
+        assert_allclose(loose.tensors[name], tight.tensors[name], rtol=0, atol=share * abs(tight.tensors[name]).max())
 
 
 def test_phonon_at_the_zone_boundary_equals_the_supercell(run, crooked):

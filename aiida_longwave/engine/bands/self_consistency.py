@@ -118,6 +118,7 @@ def _settle_edges(context: Context, potential: Array) -> Sums:
             states["bands", index] = pairs.vectors.astype(complex)
         else:
             states["bands", index] = np.hstack([bands[:, : model.bands], pairs.vectors[:, model.bands :]])
+        states["empty_energies", index] = pairs.values[model.bands :]
         return {"edges": edges, "applications": pairs.applications, "missed": missed}
 
     return runtime.sweep(at, len(model.mesh))

@@ -14,9 +14,10 @@ _LEAST_SHARE = 10_000  # plane waves times bands, below which a further rank at 
 
 
 def phonon_group(model: Model, options: Mapping[str, Any]) -> LittleGroup:
-    """The operations that a phonon is sure to keep. Without a q, or with any further option, only the identity."""
-    with suppress(TypeError, ValueError):  # the stage will say what is wrong
-        if set(options) == {"qpoint"} and np.isfinite(q := np.array(options["qpoint"], float).reshape(3)).all():
+    """The operations that a phonon is sure to keep. Without a q, or if other options may break them, the identity."""
+    plain = options.get("macroscopic_field", True) and not (options.get("displacements") or options.get("fixed_basis"))
+    with suppress(KeyError, TypeError, ValueError):  # the stage will say what is wrong
+        if plain and np.isfinite(q := np.array(options["qpoint"], float).reshape(3)).all():
             return LittleGroup.of(model.group, model.crystal.lattice, q @ model.given_crystal.reciprocal)
     return model.operations.subgroup(np.arange(1))
 

@@ -24,6 +24,12 @@ HISTORY = 8
 _PATIENCE = 5  # iterations in which the residual must halve
 _FIRST_ACCURACY = 0.01  # of the Sternheimer equations, relative to their sources
 _ACCURACY_PER_RESIDUAL = 0.003  # tighter costs more applications of H, looser more iterations
+_STATIONARY_SLACK, _LOOSEST_STATIONARY = 30, 3e-4
+
+
+def loosened(tolerance: float) -> float:
+    """For second derivatives of the energy, which feel the error of the states only squared."""
+    return max(tolerance, min(_STATIONARY_SLACK * tolerance, _LOOSEST_STATIONARY))
 
 
 class Solution(NamedTuple):

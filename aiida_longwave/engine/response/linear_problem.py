@@ -1,6 +1,6 @@
 """A linear-response problem: a set of perturbations at one q, and the ground state that they act on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -13,6 +13,7 @@ from ..kernels.hamiltonian import LocalPotential
 from ..perturbations.base import Fields
 from ..perturbations.combined import Perturbations
 from ..runtime.runtime import Runtime
+from ..runtime.storage import Key
 from ..system.field_symmetry import Stars
 from ..system.generators import Generators, group_average
 from ..system.sphere import Sphere
@@ -29,6 +30,10 @@ class Bands(NamedTuple):
     shifted_states: Array
     k_derivatives: Array | None = None
     empty: tuple[Array, Array] | None = None  # rough empty states and their energies, if a stage has found them
+
+
+def stored_empty(states: Mapping[Key, Array], index: int) -> tuple[Array, Array] | None:
+    return (states["empty", index], states["empty_energies", index]) if ("empty", index) in states else None
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from ..plan import StageResult
 from ..response import frozen
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
+from ..solvers.blocks import overlaps
 from ..system.vacuum import Sheet
 from ..terms.electrostatics import hartree_potential
 from ..terms.sheet import planar_mean, vacuum_level
@@ -38,6 +39,8 @@ def ground_state(context: Context) -> StageResult:
 
     def terms(index: int) -> Sums:
         states["states", index] = occupied = np.ascontiguousarray(states["bands", index][:, : model.bands])
+        empty = states["bands", index][:, model.bands :]
+        states["empty", index] = empty - occupied @ overlaps(occupied, empty)
         return frozen.shared_band_sums(context, occupied, index, 1)
 
     sums = runtime.sweep(terms, len(model.mesh), shared=True)

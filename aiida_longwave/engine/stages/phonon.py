@@ -14,8 +14,8 @@ from ..perturbations.combined import Perturbations
 from ..perturbations.phonon import Displacements
 from ..plan import DISPLACEMENT, StageResult
 from ..response import frozen
-from ..response.first_order import FirstOrder
-from ..response.linear_problem import Bands, LinearProblem
+from ..response.first_order import FirstOrder, loosened
+from ..response.linear_problem import Bands, LinearProblem, stored_empty
 from ..runtime.context import Context
 from ..system.checks import density_radius
 from ..system.field_symmetry import Stars
@@ -32,10 +32,12 @@ def phonon(
     displacements: Sequence[Any] | None = None,
     macroscopic_field: bool = True,
     fixed_basis: bool = False,
+    loose: bool = False,
 ) -> StageResult:
     """`qpoint` is reduced. A displacement is an atom and a Cartesian direction; None asks for all.
 
     `fixed_basis` keeps the plane waves of k at k + q, which makes the result smooth in a small q.
+    `loose` leaves the densities rougher, which the dynamical matrix hardly feels.
     """
     model, ground, ecut = context.model, context.parents["ground_state"], context.model.settings.ecut
     q = _vector(qpoint, "qpoint") @ model.given_crystal.reciprocal
@@ -55,16 +57,16 @@ def phonon(
     applications = context.runtime.sweep(anywhere.prepare, len(mesh), "states at k + q")["applications"]
 
     def bands(index: int) -> Bands:
-        states, energies, shifted = (
-            context.data.states[name, index] for name in ("states", "energies", "shifted_states")
-        )
-        return Bands(states, energies, shifted)
+        saved = context.data.states
+        states, energies, shifted = (saved[name, index] for name in ("states", "energies", "shifted_states"))
+        return Bands(states, energies, shifted, empty=stored_empty(saved, index))
 
     density, chosen = ground.arrays["density"], Perturbations({DISPLACEMENT: moved})
     xc = model.exchange_correlation(density, 2)
     local, stars = partial(model.local_potential, ground.arrays["potential"]), Stars(sphere, group)
     problem = LinearProblem(context.runtime, chosen, sphere, group, stars, basis, mesh.weights, bands, local, xc)
-    solution = FirstOrder(context, problem, model.settings.response_tolerance).solve("phonon response")
+    tolerance = model.settings.response_tolerance
+    solution = FirstOrder(context, problem, loosened(tolerance) if loose else tolerance).solve("phonon response")
     to_given = np.rint(model.crystal.reciprocal @ model.given_crystal.lattice.T / (2 * np.pi)).astype(int)
     tensors = {"miller": miller @ to_given, "density": combinations @ solution.densities}
     if displacements is None:

@@ -11,15 +11,13 @@ from ..errors import InputError
 from ..perturbations.combined import Perturbations
 from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN, StageResult
 from ..response import frozen
-from ..response.first_order import FirstOrder
+from ..response.first_order import FirstOrder, loosened
 from ..response.levels import level_shifts, vacuum_shifts
-from ..response.linear_problem import Bands, LinearProblem
+from ..response.linear_problem import Bands, LinearProblem, stored_empty
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..terms.series import EYE
 from ..terms.xc import ExchangeCorrelation
-
-_STATIONARY_SLACK, _LOOSEST_STATIONARY = 10, 5e-5
 
 
 def response(
@@ -45,16 +43,14 @@ def response(
         states = ground.states["states", index]
         earlier = context.parents["k_response"].states if chosen.has(FIELD) else {}
         derivatives = earlier["k_derivatives", index] if chosen.has(FIELD) else None
-        empty = (earlier["empty", index], earlier["empty_energies", index]) if ("empty", index) in earlier else None
+        empty = stored_empty(earlier, index)
         return Bands(states, ground.states["energies", index], states, derivatives, empty)
 
     local = partial(model.local_potential, potential)
     symmetry, points = (model.operations, model.stars), (model.basis, model.mesh.weights)
     problem = LinearProblem(context.runtime, chosen, model.sphere, *symmetry, *points, bands, local, xc)
     tolerance = model.settings.response_tolerance
-    if energies_only:
-        tolerance = max(tolerance, min(_STATIONARY_SLACK * tolerance, _LOOSEST_STATIONARY))
-    solution = FirstOrder(context, problem, tolerance).solve("response")
+    solution = FirstOrder(context, problem, loosened(tolerance) if energies_only else tolerance).solve("response")
     tensors = _field_tensors(context, chosen, solution.energies.real)
     if chosen.has(DISPLACEMENT) or chosen.has(STRAIN):
         tensors |= _lattice_tensors(context, chosen, solution.energies.real, xc)
