@@ -54,7 +54,7 @@ def _on_atoms(hamiltonian: Hamiltonian, shapes: dict[str, Array]) -> Array:
     """States of unit norm, from each element's real functions of shape (functions, plane waves)."""
     crystal, real = hamiltonian.waves.crystal, hamiltonian.kinetic.dtype
     columns = {symbol: _normalized(rows.T).astype(real) for symbol, rows in shapes.items()}
-    phases = crystal.phases(hamiltonian.waves.miller).astype(hamiltonian.dtype)
+    phases: Array = crystal.phases(hamiltonian.waves.miller).astype(hamiltonian.dtype)
     states = [columns[symbol] * phase[:, None] for symbol, phase in zip(crystal.symbols, phases, strict=True)]
     return hamiltonian.in_each_component(np.hstack(states))
 

@@ -75,7 +75,7 @@ class PointSymmetry:
             weights = np.vstack([self._weights(g, representation, generators) for g in batch]) / operations
             part = images.reshape(-1, size * bands).T @ weights.astype(dtype)
             total = part if total is None else np.add(total, part, out=total)
-        return np.reshape(total, (size, bands, count))
+        return np.asarray(total).reshape(size, bands, count)
 
     def all_couplings(
         self, couplings: Array, occupied: Array, states: Array, representation: Array, generators: Generators
