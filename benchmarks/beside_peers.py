@@ -17,9 +17,10 @@ import numpy as np
 from cases import CASES, COMMAND, Case, Timing, parse_arguments, result_in, timed
 
 from aiida_longwave.engine.arrays import Array
+from aiida_longwave.io.phonons import phonons_of
 
 CORES = 2
-PEERS: dict[str, tuple[str, Any]] = {"real-aln": ("pw.x and ph.x", espresso)}
+PEERS: dict[str, tuple[str, Any]] = dict.fromkeys(["real-aln", "phonon-aln"], ("pw.x and ph.x", espresso))
 PEERS |= dict.fromkeys(["speed-alp", "speed-si", "srtio3"], ("ABINIT", abinit))
 
 _COMPARED = ("dielectric", "born_charges", "force_constants", "quadrupoles", "flexoelectric_clamped")
@@ -34,31 +35,43 @@ def run(case: Case, folder: Path, options: argparse.Namespace, program: Path) ->
     return timed(command, folder, options.repeats) if timing.seconds < _LONG_RUN else timing, result_in(folder)
 
 
-def row(name: str, ours: tuple[Timing, dict[str, Any]], peer: str, theirs: Timing, found: Mapping[str, Array]) -> str:
-    timing, result = ours
-    difference = max(
+def difference(result: dict[str, Any], found: Mapping[str, Array]) -> float:
+    return max(
         abs(np.array(result["results"][key]["value"]) - tensor).max() / max(abs(tensor).max(), _ZERO)
         for key, tensor in found.items()
     )
+
+
+def row(name: str, ours: tuple[Timing, dict[str, Any]], peer: str, theirs: Timing, apart: float) -> str:
+    timing, result = ours
     cells = [name, peer, f"{theirs.seconds:.1f} s", f"{timing.seconds:.2f} s", f"{theirs.seconds / timing.seconds:.1f}"]
     cells += [f"{theirs.megabytes:.0f} MB", f"{timing.megabytes:.0f} MB", f"{timing.cpu_seconds / timing.seconds:.2f}"]
-    cells += [str(result["diagnostics"]["stages"]["response"]["iterations"]), f"{difference:.0e}"]
+    cells += [str(result["diagnostics"]["stages"]["response"]["iterations"]), f"{apart:.0e}"]
     return f"| {' | '.join(cells)} |"
 
 
 def compare(name: str, folder: Path, options: argparse.Namespace) -> Iterator[str]:
     case = CASES[name]
     ours = run(case, folder, options, COMMAND)
-    if options.release:
+    if options.release and not case.qmesh:  # earlier releases have no phonons without provenance
         theirs, result = run(case, folder, options, options.release.absolute())
         found = {key: np.array(entry["value"]) for key, entry in result["results"].items() if key in _COMPARED}
-        yield row(name, ours, "release", theirs, found)
-    if name in PEERS:
-        title, peer = PEERS[name]
-        if peer is espresso:
-            ours = run(replace(case, properties=espresso.PROPERTIES), folder, options, COMMAND)
-        theirs = timed(peer.command(case, folder, options.pseudos, CORES), folder, environment=_SERIAL_LIBRARIES)
-        yield row(name, ours, title, theirs, peer.tensors(folder))
+        yield row(name, ours, "release", theirs, difference(ours[1], found))
+    if name not in PEERS:
+        return
+    title, peer = PEERS[name]
+    if peer is espresso and not case.qmesh:
+        ours = run(replace(case, properties=espresso.PROPERTIES), folder, options, COMMAND)
+    theirs = timed(peer.command(case, folder, options.pseudos, CORES), folder, environment=_SERIAL_LIBRARIES)
+    if not case.qmesh:
+        yield row(name, ours, title, theirs, difference(ours[1], peer.tensors(folder)))
+        return
+    qpoints, frequencies = peer.phonons(case, folder)
+    apart = abs(phonons_of(ours[1]).frequencies(qpoints) - frequencies).max() / frequencies.max()
+    yield row(name, ours, title, theirs, apart)
+    profile, command = {"AIIDA_PATH": str(folder)}, case.command(folder, options.pseudos, CORES)
+    timed([COMMAND, "run", "POSCAR", "--ecut", 4, "--kmesh", 1, 1, 1, "--properties", "forces"], folder, 1, profile)
+    yield row(f"{name}, with provenance", (timed(command, folder, 1, profile), result_in(folder)), title, theirs, apart)
 
 
 def main() -> None:

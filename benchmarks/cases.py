@@ -35,6 +35,7 @@ class Case:
     xc: str = "lda-pw92"
     properties: str | None = None
     spin_orbit: bool = False
+    qmesh: tuple[int, ...] = ()  # for the phonons on it
 
     def files(self, folders: list[Path]) -> dict[str, Path]:
         found = {}
@@ -52,7 +53,8 @@ class Case:
         rows = ["benchmark", BOHR_IN_ANGSTROM, *crystal.lattice, crystal.species, counts, "Direct"]
         lines = (" ".join(map(str, np.atleast_1d(row))) for row in [*rows, *crystal.reduced_positions])
         (folder / "POSCAR").write_text("\n".join(lines) + "\n")
-        words = [program, "run", "POSCAR", "--threads", threads, "--json", "result.json"]
+        words = [program, *(["phonons", "--qmesh", *self.qmesh] if self.qmesh else ["run"]), "POSCAR"]
+        words += ["--threads", threads, "--json", "result.json"]
         words += ["--spin-orbit"] * self.spin_orbit + (["--properties", self.properties] if self.properties else [])
         if self.ecut is not None:
             words += ["--xc", self.xc, "--ecut", self.ecut, "--kmesh", *self.mesh]
@@ -110,6 +112,12 @@ CASES = {
     "srtio3": Case(_SRTIO3, _DOJO, 22, (32,) * 3, (2,) * 3),
     "real-aln": Case(
         _ALN, {"Al": "Al.pbesol.upf", "N": "N.pbesol.upf"}, 42, (36, 36, 60), (4, 4, 3), ((0, 0, 0.5),), "pbesol"
+    ),
+    "phonon-aln": Case(
+        Crystal(4.135 * (1 - np.eye(3)), ("Al", "N"), _SI.reduced_positions),
+        {"Al": "Al.pbesol.upf", "N": "N.pbesol.upf"},
+        *(42, (36,) * 3, (6,) * 3, ((0, 0, 0),), "pbesol"),
+        qmesh=(3, 3, 3),
     ),
     "real-rutile": _dojo(_RUTILE, (4, 4, 6), (54, 54, 36)),
     "real-alumina": _dojo(_ALUMINA, (2, 2, 2), (60, 60, 60)),
