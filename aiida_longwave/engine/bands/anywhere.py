@@ -9,7 +9,11 @@ from ..kernels.state_symmetry import StateMaps
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
 from ..solvers.davidson import Eigenpairs
-from .eigenstates import solve_bands
+from .eigenstates import SAMPLE_ACCURACY
+from .refinement import newton_step, solve_in_team
+
+_EMPTY_ACCURACY = 0.03
+_MOST_STEPS = 12
 
 
 class StatesAnywhere:
@@ -17,9 +21,10 @@ class StatesAnywhere:
 
     def __init__(self, context: Context, basis: Basis) -> None:
         self._context, self._basis, model = context, basis, context.model
-        self._accuracy = model.settings.response_tolerance / 10
         self._ground = context.parents["ground_state"]
         self._local = LocalPotential(basis.box, model.sphere, self._ground.arrays["potential"], np.complex128)
+        coarse = context.coarsened(basis.box, SAMPLE_ACCURACY / 10)
+        self._rough = LocalPotential(coarse, model.sphere, self._ground.arrays["potential"], np.complex64)
         self._origins = {
             int(label): (index, operation)
             for operation, matrix in enumerate(model.operations.momentum_maps)
@@ -30,28 +35,34 @@ class StatesAnywhere:
     def prepare(self, index: int) -> Sums:
         """Leaves "states", "energies" and "shifted_states" for one point of the basis, and the "empty" at k + q."""
         saved, (start, end) = self._context.data.states, self._basis.pair(index)
-        if ("shifted_states", index) in saved:
+        if all(self._context.runtime.team.exchange(("shifted_states", index) in saved)):
             return {"applications": 0}
-        bands, (at_start, at_end) = self._context.model.bands, map(self._at, (start, end))
-        saved["states", index], saved["energies", index] = at_start.vectors[:, :bands].copy(), at_start.values[:bands]
-        if len(at_end.values) > bands:
-            saved["empty", index], saved["empty_energies", index] = (
-                at_end.vectors[:, bands:].copy(),
-                at_end.values[bands:],
-            )
-        saved["shifted_states", index] = at_end.vectors[:, :bands].copy()
-        return {"applications": at_start.applications + at_end.applications}
+        bands, (first, second) = self._context.model.bands, map(self._at, (start, end))
+        saved["states", index], saved["energies", index] = first.vectors[:, :bands].copy(), first.values[:bands]
+        if len(second.values) > bands:
+            saved["empty", index] = second.vectors[:, bands:].copy()
+            saved["empty_energies", index] = second.values[bands:]
+        saved["shifted_states", index] = second.vectors[:, :bands].copy()
+        return {"applications": first.applications + second.applications}
 
     def _at(self, waves: PlaneWaves) -> Eigenpairs:
-        model = self._context.model
-        origin = self._origins.get(int(model.mesh.labels(waves.k)))
-        if origin is not None and (turned := self._turned(waves, *origin)) is not None:
-            return turned
-        hamiltonian = Hamiltonian(waves, self._local, self._context.runtime.spread)
-        pairs = solve_bands(hamiltonian, model.bands, None, self._accuracy, 0.03)
-        if not pairs.converged:
-            raise NotConverged("the states at k + q did not converge")
-        return pairs
+        origin = self._origins.get(int(self._context.model.mesh.labels(waves.k)))
+        return (origin and self._turned(waves, *origin)) or self._solved(waves)
+
+    def _solved(self, waves: PlaneWaves) -> Eigenpairs:
+        """Roughly at first, and then by Newton steps, which need double precision only for their residuals."""
+        model, runtime = self._context.model, self._context.runtime
+        exact, rough = (Hamiltonian(waves, local, runtime.spread) for local in (self._local, self._rough))
+        team, accuracy = runtime.team, model.settings.response_tolerance / 10
+        pairs = solve_in_team(team, rough, model.bands, None, SAMPLE_ACCURACY, _EMPTY_ACCURACY)
+        applications = pairs.applications
+        for _ in range(_MOST_STEPS):
+            step = newton_step(team, exact, rough, model.bands, pairs.vectors, accuracy)
+            pairs = step or solve_in_team(team, exact, model.bands, pairs.vectors, accuracy, _EMPTY_ACCURACY)
+            applications += pairs.applications
+            if pairs.converged:
+                return pairs._replace(applications=applications)
+        raise NotConverged("the states at k + q did not converge")
 
     def _turned(self, waves: PlaneWaves, index: int, operation: int) -> Eigenpairs | None:
         """None if the plane waves differ. A ground state of an earlier release has no empty states."""
