@@ -130,7 +130,7 @@ def _local_computer() -> orm.Computer:
     if (computer := next(iter(ours), None)) is None:
         label = free_label(COMPUTER_LABEL, {each.label for each in computers})
         computer = orm.Computer(label, "localhost", "Set up by aiida-longwave", "core.local", "core.direct", workdir)
-        computer.set_minimum_job_poll_interval(0.5)
+        computer.set_minimum_job_poll_interval(1.0)  # a poll takes up to 0.1 s of a core from the job
         computer.set_default_mpiprocs_per_machine(1)
         computer.store()
     if not computer.is_configured:
