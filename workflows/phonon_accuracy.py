@@ -75,7 +75,7 @@ def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
 
 
 def main(study):
-    for name in ["Si"] if study.toy else CASES:
+    for name in ["Si"] if study.toy else study.among(CASES):
         compare(study, name, *CASES[name])
 
 
