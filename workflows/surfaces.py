@@ -69,7 +69,8 @@ def main(study):
             check(study, name, crystal, study.choices.ecut or ecut, kmesh)
         else:
             choices = {"protocol": "fast", "ecut": study.choices.ecut or 38}
-            kept_or_run(study, PEROVSKITE, "SrTiO3_surface", choices, slab_ecut=28.0, force_tolerance=3e-4)
+            slabs = {"slab_ecut": 28.0, "force_tolerance": 3e-4, "max_thicknesses": 3}
+            kept_or_run(study, PEROVSKITE, "SrTiO3_surface", choices, **slabs)
 
 
 script(
