@@ -108,7 +108,7 @@ def test_the_constraints_remove_the_false_dip_of_a_crystal_of_low_symmetry(phono
 
 
 def test_the_flexural_branch_is_quadratic_unless_the_sheet_is_under_stress(phonons_run):
-    result, qpoints = phonons_run("sheet"), np.outer([1e-3, 2e-3], [1, -0.5, 0])
+    result, qpoints = phonons_run("sheet"), np.outer([3e-3, 6e-3], [1, -0.5, 0])  # at 1e-3, rounding is 1% of q⁴
     matrices = result_values(result)["dynamical_matrices"]
     # At so low a cutoff the sheet is unstable, so it gets springs that resist bending and nothing else.
     springs = 1 - np.cos(2 * np.pi * computed_matrices(result)[0][:, :2] @ [[1, 0, 1], [0, 1, 1]]).mean(axis=1)
