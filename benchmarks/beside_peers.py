@@ -70,7 +70,8 @@ def compare(name: str, folder: Path, options: argparse.Namespace) -> Iterator[st
     apart = abs(phonons_of(ours[1]).frequencies(qpoints) - frequencies).max() / frequencies.max()
     yield row(name, ours, title, theirs, apart)
     profile, command = {"AIIDA_PATH": str(folder)}, case.command(folder, options.pseudos, CORES)
-    timed([COMMAND, "run", "POSCAR", "--ecut", 4, "--kmesh", 1, 1, 1, "--properties", "forces"], folder, 1, profile)
+    small = replace(case, ecut=15, grid=None, mesh=(2, 2, 2), qmesh=(), properties="forces")
+    timed(small.command(folder, options.pseudos, CORES), folder, 1, profile)  # it makes the profile
     yield row(f"{name}, with provenance", (timed(command, folder, 1, profile), result_in(folder)), title, theirs, apart)
 
 
