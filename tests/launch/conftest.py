@@ -13,6 +13,7 @@ import psutil
 import pytest
 from aiida import orm
 
+from aiida_longwave.launch.stopping import settle_abandoned_runs
 from aiida_longwave.workflows.dispersion import DispersionWorkChain
 
 FRESH = count(1)
@@ -22,8 +23,9 @@ ENDLESS = r"""[ -e restart ] || sed -i.old -e 's/\("mixing": \)[^,]*/\11e-30/' \
 
 
 @pytest.fixture
-def builder_for(silicon, tiny):
+def builder_for(profile, silicon, tiny):
     """The ground state of silicon, at a cutoff that no other test uses."""
+    settle_abandoned_runs()  # another test's dead run would be this one's first line of progress
     defaults = tiny | {"ecut": 3.5 + next(FRESH) / 1024, "properties": ["total_energy"]}
 
     def build(code, endless=False, **choices):
