@@ -2,7 +2,6 @@
 
 import atexit
 import gc
-import os
 import sys
 import warnings
 from importlib import import_module
@@ -42,12 +41,12 @@ class LazyGroup(click.Group):
             formatter.write_dl(list(COMMANDS.items()))
 
     def invoke(self, ctx: click.Context) -> None:
-        from ..engine.runtime.process import own_process
+        from ..engine.runtime.process import load_blas, own_process
+
+        load_blas()
+        own_process()
         from .output import progress
 
-        # The engine has its own threads, and starting OpenBLAS's pool costs time. It must be set before numpy loads.
-        os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-        own_process()
         gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
         atexit.register(gc.freeze)  # and once more at the exit
         # That a first run makes the folder, and that asyncssh has deprecated imports.
@@ -78,3 +77,11 @@ def main() -> None:
 
     Exit status: 0 done, 1 the calculation or a check failed, 2 unusable input.
     """
+
+
+def engine() -> int:
+    """`aiida-longwave-engine`, which the jobs run."""
+    from ..engine.runtime.process import load_blas
+
+    load_blas()
+    return import_module("..convergence.pilots", __name__).main()

@@ -18,6 +18,9 @@ class StateMaps:
 
     def __init__(self, group: LittleGroup, source: PlaneWaves, target: PlaneWaves) -> None:
         self._group, self._target = group, target
+        if source is target and len(group) == 1:  # most k-points of a phonon
+            self._places, self.possible = [np.arange(len(source))], True
+            return
         lattice, sphere = source.crystal.lattice.T / (2 * np.pi), Sphere(source.crystal, source.miller)
         momenta = target.momenta.T[:: target.components]
         self._places = [

@@ -55,6 +55,14 @@ def band_sums(waves: PlaneWaves, states: Array, weight: float, order: int) -> Su
     return sums | {"energy": energies + StrainSeries.of_momenta(weight * kinetic, weight * squares, curvature)}
 
 
+def on_site_sums(waves: PlaneWaves, states: Array, weight: float) -> Sums:
+    """The "bridge 0" of `band_sums` alone, which needs no derivative of the projectors."""
+    projectors = waves.projectors(0, complex)
+    (value,), (once,), (twice,) = projectors.project(states, 2, 0)
+    terms = projectors.by_atom(twice * value.conj() - once[:, None].conj() * once).real
+    return {"bridge 0": 4 / waves.components * weight * np.moveaxis(terms, -1, 0)}
+
+
 def forces(model: Model, density: Array, xc: ExchangeCorrelation, sums: Sums) -> Array:
     total = sums["forces"] + model.atoms.local.forces(model.charge(density)) + model.atoms.core.forces(xc.potential)
     return model.group.symmetrize(total + model.ewald.forces(), "ax")
@@ -74,7 +82,7 @@ def bridge(model: Model, density: Array, xc: ExchangeCorrelation, sums: Sums) ->
     """The series of the electrons' b(q), with axes [derivatives, κ, α, β], not yet symmetrized."""
     local = two_factors(model.atoms.local.moments(model.charge(density), 2), 1.0)
     core = two_factors(model.atoms.core.moments(xc.potential, 2), 0.0)
-    return [sums[f"bridge {n}"] + np.moveaxis(local[n] + core[n], -1, n) for n in range(3)]
+    return [sums[f"bridge {n}"] + np.moveaxis(local[n] + core[n], -1, n) for n in range(3) if f"bridge {n}" in sums]
 
 
 def on_site(bridge_at_rest: Array) -> Array:

@@ -58,7 +58,7 @@ class PointProblem:
         """V^λ|u⟩, from the potentials of all perturbations on the grid."""
         combinations: Array = self.generators.combinations.astype(self._local.dtype)
         if self.generators.whole:
-            combined = combinations.diagonal()[:, None] * potentials
+            combined = potentials
         elif np.iscomplexobj(potentials):
             combined = combinations.T @ potentials
         else:
@@ -66,16 +66,19 @@ class PointProblem:
             parts = np.vstack([combinations.real.T, combinations.imag.T]) @ potentials
             combined.real, combined.imag = np.vsplit(parts, 2)
         fields: Array = np.ascontiguousarray(combined, self._local.dtype).reshape(-1, *self._box.grid)
-        return self._at_end.products(fields, self._at_start, self.states, self._problem.runtime.spread)
+        products = self._at_end.products(fields, self._at_start, self.states, self._problem.runtime.spread)
+        return products * combinations.diagonal() if self.generators.whole else products
 
     def density_share(self, first_order: Array) -> Array:
         """What becomes 2s w_k Σ_m u_m* u^λ_m when it is symmetrized, for all perturbations, on the grid."""
         sphere, spread = self._problem.sphere, self._problem.runtime.spread
+        weights = (2 * self.electrons / sphere.crystal.volume * self.generators.duals.conj()).astype(first_order.dtype)
+        if self.generators.whole:  # states are fewer numbers than fields
+            first_order = first_order * weights.diagonal().real
         densities = self._at_end.overlaps(self._box.grid, self._at_start, self.states, first_order, spread)
         densities = densities.reshape(len(densities), -1)
-        weights = (2 * self.electrons / sphere.crystal.volume * self.generators.duals.conj()).astype(densities.dtype)
         if self.generators.whole:
-            return weights.diagonal().real[:, None] * (densities.real if sphere.real else densities)
+            return densities.real if sphere.real else densities
         if sphere.real:
             return np.hstack([weights.real, -weights.imag]) @ np.vstack([densities.real, densities.imag])
         return weights @ densities

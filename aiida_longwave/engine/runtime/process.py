@@ -1,14 +1,18 @@
 """The engine as the owner of its process, or as a guest in someone's Python, which it must leave as it found it."""
 
 import ctypes
+import os
 import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
+from importlib import import_module
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
 FORKS_SURVIVE = sys.platform == "linux"  # macOS's own numerical libraries do not survive a fork
+_AMD_WITH_AVX512 = {"AuthenticAMD", "avx512f", "avx512dq", "avx512cd", "avx512bw", "avx512vl"}
 
 _owned = False
 _blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
@@ -18,6 +22,20 @@ def own_process() -> None:
     """For the executable, the command and workers: no one else's code runs in this process."""
     global _owned
     _owned = True
+
+
+def load_blas() -> None:
+    """Imports numpy for a process of our own. The engine has its own threads, and OpenBLAS's pool costs time."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    described = set[str]()
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        described = set(file.read(8192).split())
+    # OpenBLAS takes some of AMD's processors for ones without AVX-512, which halves its speed.
+    if chosen := "OPENBLAS_CORETYPE" not in os.environ and described >= _AMD_WITH_AVX512:
+        os.environ["OPENBLAS_CORETYPE"] = "SkylakeX"
+    import_module("numpy")
+    if chosen:
+        del os.environ["OPENBLAS_CORETYPE"]  # a job that inherits it may run on another processor
 
 
 def can_fork() -> bool:

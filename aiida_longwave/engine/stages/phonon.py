@@ -21,7 +21,6 @@ from ..system.checks import density_radius
 from ..system.field_symmetry import Stars
 from ..system.sphere import Sphere, miller_indices
 from ..system.symmetry import LittleGroup
-from .response import frozen_band_sums
 
 _LARGEST_FIXED_Q = 0.2  # 1/bohr
 
@@ -70,7 +69,11 @@ def phonon(
     to_given = np.rint(model.crystal.reciprocal @ model.given_crystal.lattice.T / (2 * np.pi)).astype(int)
     tensors = {"miller": miller @ to_given, "density": combinations @ solution.densities}
     if displacements is None:
-        bridge = frozen.bridge(model, density, xc, frozen_band_sums(context))[0]
+        sums = context.runtime.sweep(
+            lambda k: frozen.on_site_sums(model.basis[k], ground.states["states", k], model.mesh.weights[k]),
+            len(model.mesh),
+        )
+        (bridge,) = frozen.bridge(model, density, xc, sums)
         ions = model.ewald.force_constants(q, 0, macroscopic_field)[0]
         electrons = model.group.symmetrize(frozen.on_site(bridge).real, "axax") + solution.energies.reshape(ions.shape)
         tensors["dynamical_matrix"] = ions + electrons

@@ -86,7 +86,7 @@ def _lattice_tensors(
     context: Context, chosen: Perturbations, energies: Array, xc: ExchangeCorrelation
 ) -> dict[str, Array]:
     model, density, tensors = context.model, context.parents["ground_state"].arrays["density"], {}
-    group, sums = model.group, frozen_band_sums(context)
+    group, sums = model.group, _frozen_band_sums(context)
     if chosen.has(STRAIN):
         clamped = group.symmetrize(frozen.strained_energy(model, density, xc, sums, 2).second, "xxxx")
         tensors["elastic_clamped"] = (clamped + chosen.tensor(energies, STRAIN, STRAIN, group)) / model.crystal.volume
@@ -104,7 +104,7 @@ def _lattice_tensors(
     return tensors
 
 
-def frozen_band_sums(context: Context) -> Sums:
+def _frozen_band_sums(context: Context) -> Sums:
     states, points = context.parents["ground_state"].states, len(context.model.mesh)
     return context.runtime.sweep(
         lambda k: frozen.shared_band_sums(context, states["states", k], k, 2), points, shared=True

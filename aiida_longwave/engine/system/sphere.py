@@ -1,6 +1,7 @@
 """Spheres of plane waves, and fields expanded in them: f(r) = Σ_G f(G) exp(i(G + q)·r)."""
 
 from functools import cached_property
+from math import prod
 
 import numpy as np
 
@@ -13,11 +14,14 @@ def miller_indices(crystal: Crystal, radius: float, centre: Array) -> Array:
     reach = radius * np.linalg.norm(crystal.lattice, axis=1) / (2 * np.pi) + 1e-9
     middle = -crystal.lattice @ centre / (2 * np.pi)
     lowest, highest = np.ceil(middle - reach).astype(int), np.floor(middle + reach).astype(int)
-    miller = np.indices(tuple(highest - lowest + 1)).reshape(3, -1).T + lowest
+    x, y, z = np.ix_(*(np.arange(low, high + 1) - mid for low, high, mid in zip(lowest, highest, middle, strict=True)))
+    g = crystal.reciprocal @ crystal.reciprocal.T
+    rough = x * (g[0, 0] * x + 2 * g[0, 1] * y) + g[1, 1] * y * y + z * (2 * (g[0, 2] * x + g[1, 2] * y) + g[2, 2] * z)
+    miller = np.argwhere(rough < radius**2 + 1e-6) + lowest
     vectors = miller @ crystal.reciprocal + centre
     squares = np.einsum("gi,gi->g", vectors, vectors).round(9)  # so that every machine finds the same order
     inside = np.flatnonzero(squares <= round(radius**2, 9))
-    return miller[inside[np.argsort(squares[inside], kind="stable")]]
+    return miller.take(inside[np.argsort(squares[inside], kind="stable")], axis=0)
 
 
 class Sphere:
@@ -52,16 +56,19 @@ class Sphere:
         kept, places = self._places_on(grid)
         shape = (*grid[:2], grid[2] // 2 + 1) if self.real else grid
         cube = np.zeros((*field.shape[:-1], *shape), field.dtype)
-        cube.reshape(*field.shape[:-1], -1)[..., places] = field[..., kept]
+        cube.reshape(*field.shape[:-1], -1)[..., places] = field.take(kept, axis=-1) * prod(grid)
+        # Scaled by hand: a transform that numpy need not scale takes six times as long in single precision.
         if self.real:
-            return np.fft.irfftn(cube, grid, axes=(-3, -2, -1), norm="forward")
-        return np.fft.ifftn(cube, axes=(-3, -2, -1), norm="forward")
+            return np.fft.irfftn(cube, grid, axes=(-3, -2, -1))
+        return np.fft.ifftn(cube, axes=(-3, -2, -1), out=cube)
 
     def from_grid(self, values: Array) -> Array:
         kept, places = self._places_on(values.shape[-3:])
-        cube = (np.fft.rfftn if self.real else np.fft.fftn)(values, axes=(-3, -2, -1), norm="forward")
+        shape = (*values.shape[:-1], values.shape[-1] // 2 + 1) if self.real else values.shape
+        cube = np.empty(shape, np.result_type(values, np.complex64))  # or each axis would take new memory
+        (np.fft.rfftn if self.real else np.fft.fftn)(values, axes=(-3, -2, -1), norm="forward", out=cube)
         field = np.zeros((*values.shape[:-3], len(self)), cube.dtype)
-        found = cube.reshape(*values.shape[:-3], -1)[..., places]
+        found = cube.reshape(*values.shape[:-3], -1).take(places, axis=-1)
         if self.real:
             field[..., self._opposites[kept]] = found.conj()
         field[..., kept] = found
