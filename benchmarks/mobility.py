@@ -40,6 +40,7 @@ def main(name: str, *options: str) -> None:
         command = [sys.executable, "-c", "from aiida_longwave.cli import main; main()", "mobility", structure]
         command += ["--no-provenance", "--threads", "1", "--json", result, *AS_ABINIT.split() * name.endswith("abinit")]
         subprocess.run([*map(str, command), *options], check=True)
+        result = Path(options[options.index("--json") + 1]) if "--json" in options else result
         found = json.loads(result.read_text())["mobility"]
     for carriers in {"electrons", "holes"} & found.keys():
         for run in found[carriers]["history"]:

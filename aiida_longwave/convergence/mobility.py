@@ -1,7 +1,7 @@
 """The search for a mobility's q-mesh, window and fine mesh: a pure function from the jobs so far to the next ones.
 
 The q-mesh and the window are settled on a rough fine mesh, where a run is cheap and their effect is the same. That mesh
-is then raised. Each of the three adds its part to the error bar.
+is then raised, and the result is extrapolated to a step of zero. Each of the three adds its part to the error bar.
 """
 
 import json
@@ -34,12 +34,11 @@ LATTICE = "lattice"  # a job that is no stage of the engine: see io.mobility.lat
 
 _QMESH_LEVELS = (0.7, 1, 1.5, 2)  # the protocol's spacing over that of each q-mesh
 _PROBE_SPACING = 0.06  # 1/Å; of the fine mesh on which the states are first counted
-_FIRST_STATES, _FEWEST_STATES = (
-    450,
-    5,
-)  # of one valley, band and spin: on the first fine mesh, and on one to compare with
+_FIRST_STATES = 450  # of one valley, band and spin, on the first fine mesh
+_FEWEST_STATES = 5  # on one to compare with
 _GROWTH = 1.3  # of the fine mesh, along each axis
 _MARGIN = 1.25  # on an error that falls as the square of the step, since a polar one falls unevenly
+_LEFT_OF_CORRECTION, _LEFT_OF_CHANGE = 0.5, 0.7  # by an extrapolation: of its own size, and of its last change
 _PARABOLIC_ERROR = 6.3  # relative, times (states of a valley within 10 kT)^(2/3); for acoustic scattering
 _NOISE = 1.5  # of a mobility, relative, times the root of the number of pairs
 
@@ -114,6 +113,7 @@ class MobilityStep(NamedTuple):
 class MobilityVerdict(NamedTuple):
     """For one kind of carrier. `errors[source][approximation]` are relative, with one number a temperature."""
 
+    values: dict[str, Array]  # by approximation
     last: MobilityJob
     history: list[MobilityJob]
     errors: dict[str, dict[str, Array]]
@@ -162,7 +162,7 @@ class _Search:
             if choices.window or self._worst(narrowing) < choices.tolerance / 2 or window > 16 * thermal + highest:
                 break
             window = round(1.25 * window, 4)
-        errors = {"window": narrowing, "sampling": dict.fromkeys(APPROXIMATIONS, _NOISE / np.sqrt([choices.pairs]))}
+        errors = {"window": narrowing}
         for pair in pairwise(qmeshes):
             self._highest_frequency(qmesh := pair[1])
             coarser, finer = (self._tensors(self._run(each, meshes[1], window)) for each in pair)
@@ -171,14 +171,15 @@ class _Search:
                 break
         for count in range(3, len(meshes) + 1):
             history = [self._run(qmesh, mesh, window) for mesh in meshes[:count]]
-            errors["fine_mesh"] = self._mesh_errors(history[-3:], meshes[count - 3 : count])
+            values, errors["fine_mesh"], noise = self._limit(history[-3:], meshes[count - 3 : count])
+            errors["sampling"] = dict.fromkeys(APPROXIMATIONS, noise * _NOISE / np.sqrt([choices.pairs]))
             converged = self._worst({name: total_error(errors, name) for name in APPROXIMATIONS}) <= choices.tolerance
             if converged or self._worst(errors["fine_mesh"]) < choices.tolerance / 2:  # a finer mesh would not help
                 break
         if choices.long_range != "quadrupole":
-            return MobilityVerdict(history[-1], history, errors, converged, None)
+            return MobilityVerdict(values, history[-1], history, errors, converged, None)
         self._tensors(without := self._run(qmesh, meshes[1], window, "dipole"))
-        return MobilityVerdict(history[-1], history, errors, converged, (history[1], without))
+        return MobilityVerdict(values, history[-1], history, errors, converged, (history[1], without))
 
     def _qmeshes(self) -> list[Counts]:
         """The first serves only to judge the second."""
@@ -213,21 +214,37 @@ class _Search:
         found = self._tensors(self._valleys(mesh, window))
         return float(found["states"] / (found["copies"][0] * found["bands"][0] * found["components"]))
 
-    def _mesh_errors(self, runs: Sequence[MobilityJob], meshes: Sequence[Counts]) -> dict[str, Array]:
-        """Of the last run: the larger of what each earlier one gives, if errors fall as the square of the step."""
-        *earlier, last = map(self._tensors, runs)
+    def _limit(
+        self, runs: Sequence[MobilityJob], meshes: Sequence[Counts]
+    ) -> tuple[dict[str, Array], dict[str, Array], float]:
+        """From three runs whose errors fall as the square of the step: the values, their errors, and a factor on noise.
+
+        A mesh that the user gave keeps its own values.
+        """
+        found = [{name: self._tensors(run)[name] for name in APPROXIMATIONS} for run in runs]
         if meshes[0] == meshes[-1]:  # too coarse to be compared with a coarser one
-            return {name: np.ones(len(last[name])) for name in APPROXIMATIONS}
-        ratios = [max((math.prod(meshes[-1]) / math.prod(mesh)) ** (2 / 3) - 1, 0.1) for mesh in meshes[:-1]]
-        changes = [_changes(last, each) for each in earlier]
+            return found[2], {name: np.ones(len(x)) for name, x in found[2].items()}, 1.0
+
+        def share(coarse: int, fine: int) -> float:
+            return 1 / max((math.prod(meshes[fine]) / math.prod(meshes[coarse])) ** (2 / 3) - 1, 0.1)
+
+        def limit(coarse: int, fine: int) -> dict[str, Array]:
+            return {name: x + share(coarse, fine) * (x - found[coarse][name]) for name, x in found[fine].items()}
+
         # Two meshes can agree by chance, but none does better than it would for a parabolic band.
         window = runs[-1].parents["valleys"].options["window"]
         thermal = (10 * BOLTZMANN * np.array(self.choices.temperatures) / window) ** 1.5
         least = _PARABOLIC_ERROR / (thermal * max(self._states_of_a_valley(meshes[-1], window), 1)) ** (2 / 3)
-        return {
-            name: _MARGIN * np.max([least, *(each[name] / r for each, r in zip(changes, ratios, strict=True))], 0)
-            for name in APPROXIMATIONS
+        last = _changes(found[2], values := limit(1, 2))
+        if self.choices.fine_mesh is not None:
+            first = _changes(found[2], limit(0, 2))
+            return found[2], {name: _MARGIN * np.max([least, last[name], first[name]], 0) for name in last}, 1.0
+        errors = {
+            name: np.maximum(_LEFT_OF_CORRECTION * np.maximum(least, last[name]), _LEFT_OF_CHANGE * change)
+            for name, change in _changes(values, limit(0, 1)).items()
         }
+        values["serta"] = (found[2] if self.piezoelectric else values)["serta"]  # it has no limit there
+        return values, errors, math.hypot(share(1, 2), 1 + share(1, 2))
 
     def _worst(self, errors: Mapping[str, Array]) -> float:
         return max(float(errors[name].max()) for name in APPROXIMATIONS if name != "serta" or not self.piezoelectric)

@@ -77,7 +77,7 @@ def with_mobility(result: Result, choices: MobilityChoices, done: Done) -> Resul
     }
     warnings = list(result["warnings"])
     for name, verdict in verdicts.items():
-        found[name] = entry = _entry(result, verdict, done)
+        found[name] = entry = _entry(result, choices, verdict, done)
         if not verdict.converged:
             source = max(verdict.errors, key=lambda source: max(entry["error_parts"][source]))
             source = source.replace("_", " ").replace("qmesh", "q-mesh")
@@ -96,15 +96,16 @@ def with_mobility(result: Result, choices: MobilityChoices, done: Done) -> Resul
     return result | {"mobility": found, "warnings": warnings}
 
 
-def _entry(result: Result, verdict: MobilityVerdict, done: Done) -> dict[str, Any]:
+def _entry(result: Result, choices: MobilityChoices, verdict: MobilityVerdict, done: Done) -> dict[str, Any]:
     last, valleys = done[verdict.last.key], verdict.last.parents["valleys"]
-    tensors = mobilities(last)
+    tensors = mobilities(verdict.values)
     errors = {name: total_error(verdict.errors, name) * np.linalg.norm(tensors[name], 2, (1, 2)) for name in tensors}
     entry: dict[str, Any] = {name: tensor.tolist() for name, tensor in tensors.items()} | {
         "uncertainty": np.multiply.outer(errors["iterative"], np.ones((3, 3))).tolist(),
         "errors": {name: error.tolist() for name, error in errors.items()},
         "error_parts": {source: parts["iterative"].tolist() for source, parts in verdict.errors.items()},
         "converged": verdict.converged,
+        "extrapolated": choices.fine_mesh is None,
         "qmesh": verdict.last.parents[LATTICE].options["qmesh"],
         "fine_mesh": valleys.options["fine_mesh"],
         "window": valleys.options["window"] * HARTREE_IN_EV,

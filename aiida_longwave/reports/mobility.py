@@ -42,7 +42,7 @@ def _carrier_lines(found: Mapping[str, Any], carriers: str) -> Iterator[str]:
     )
     texts = [
         f"q-mesh {times(entry['qmesh'])}, fine mesh {times(entry['fine_mesh'])}, {entry['states']:,} states within "
-        f"{entry['window']:.2f} eV. Errors: {parts}."
+        f"{entry['window']:.2f} eV{'; extrapolated to a step of zero' * entry['extrapolated']}. Errors: {parts}."
     ]
     first = f"At {found['temperatures'][0]:g} K"
     branches = sorted(enumerate(entry["branch_shares"][0]), key=lambda branch: -branch[1])

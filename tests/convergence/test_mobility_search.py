@@ -9,7 +9,9 @@ from aiida_longwave.engine.errors import InputError
 from aiida_longwave.engine.system.crystal import Crystal
 
 
-def search(cell, fine=300.0, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, dip=(), piezoelectric=False, **choices):
+def search(
+    cell, fine=300.0, power=2, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, dip=(), piezoelectric=False, **choices
+):
     """The limit is 1. The sizes are those of the errors from the fine mesh, the q-mesh and the window."""
 
     def answer(job):
@@ -21,7 +23,7 @@ def search(cell, fine=300.0, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, d
             return frequencies | {"softest_qpoint": [0.5, 0, 0]}
         states, qmesh = job.parents["valleys"].options, job.parents["lattice"].options["qmesh"][0]
         count, cut = states["fine_mesh"][0], tail * np.exp(-states["window"] / 1e-3 * np.array([1, 0.85]))
-        value = 1 - fine / count**2 + coarse / qmesh**3
+        value = 1 - fine / count**power + coarse / qmesh**3
         found = {
             prefix + name: value + x for name in APPROXIMATIONS for prefix, x in zip(("", "narrow_"), cut, strict=True)
         }
@@ -34,16 +36,20 @@ def search(cell, fine=300.0, coarse=0.5, tail=0.0, divergence=0.0, lowest=0.0, d
         assert all(parent.key in done for job in step.jobs for parent in job.parents.values())
         done |= {job.key: answer(job) for job in step.jobs}
     verdict = step["holes"]
-    return verdict, abs(done[verdict.last.key]["iterative"][0, 0, 0] - 1), total_error(verdict.errors, "iterative")[0]
+    return verdict, abs(verdict.values["iterative"][0, 0, 0] - 1), total_error(verdict.errors, "iterative")[0]
 
 
-@pytest.mark.parametrize("sizes", [{}, {"coarse": 4.0}, {"tail": 300.0}])
+@pytest.mark.parametrize("sizes", [{}, {"coarse": 4.0}, {"tail": 300.0}, {"fine": 40.0, "power": 1.5}])
 def test_each_source_of_error_is_raised_until_the_bar_covers_the_error(silicon, sizes):
     verdict, error, bar = search(silicon, **sizes)
     assert verdict.converged
     assert error < bar <= 0.05
     assert (verdict.last.parents["lattice"].options["qmesh"][0] > 4) == ("coarse" in sizes)
     assert (verdict.last.parents["valleys"].options["window"] > 0.009) == ("tail" in sizes)
+
+
+def test_an_error_that_falls_as_the_square_of_the_step_is_taken_out(silicon):
+    assert search(silicon, coarse=0.0)[1] < 1e-12
 
 
 def test_what_is_given_is_kept_and_an_unconverged_value_says_so(silicon):
