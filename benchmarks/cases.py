@@ -138,6 +138,14 @@ SIZES = {
     "Al2O3": _dojo(_ALUMINA, (2, 2, 2)),
     "CaTiO3": _dojo(_CATIO3, (2, 2, 2)),
 }
+_CELLS = np.array(list(np.ndindex(2, 2, 2)))
+_DISPLACED = ((_SRTIO3.reduced_positions[:, None] + _CELLS) / 2).reshape(-1, 3) + np.outer(
+    np.arange(40) == 8, [0, 0, 0.01]
+)
+FORTY_ATOMS = replace(
+    _dojo(Crystal(2 * _SRTIO3.lattice, tuple(s for s in _SRTIO3.symbols for _ in _CELLS), _DISPLACED), (1, 1, 1)),
+    properties="quadrupoles",
+)
 _ALSB = Crystal(5.76 * (1 - np.eye(3)), ("Al", "Sb"), _SI.reduced_positions)
 SPIN_ORBIT = {
     f"AlSb from {kind}": Case(_ALSB, {"Al": f"Al.lda-fr.{kind}", "Sb": f"Sb-d.lda-fr.{kind}"}, 30, None, (4, 4, 4))

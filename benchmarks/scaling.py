@@ -1,6 +1,6 @@
 """How time and memory scale with k-points, ranks and provenance, and where the time goes.
 
-python benchmarks/scaling.py [kpoints] [ranks] [sizes] [spin_orbit] [memory] [provenance] [libraries]
+python benchmarks/scaling.py [kpoints] [ranks] [serial] [sizes] [forty] [spin_orbit] [memory] [provenance] [libraries]
 """
 
 import argparse
@@ -9,10 +9,18 @@ import subprocess
 import tempfile
 from dataclasses import replace
 from pathlib import Path
+from time import perf_counter
 from typing import Any
+from unittest import mock
 
 import numpy as np
-from cases import CASES, COMMAND, PAPER_SILICON, SIZES, SPIN_ORBIT, parse_arguments, result_in, timed
+from cases import CASES, COMMAND, FORTY_ATOMS, PAPER_SILICON, SIZES, SPIN_ORBIT, parse_arguments, result_in, timed
+
+from aiida_longwave.engine.execution.pipeline import run_stages
+from aiida_longwave.engine.plan import TENSORS, plan_stages
+from aiida_longwave.engine.pseudo import read_pseudopotential
+from aiida_longwave.engine.runtime.teams import Team
+from aiida_longwave.engine.settings import Resources, Settings
 
 
 def fastest(commands: list[list[Any]], folder: Path, repeats: int) -> list[tuple[float, dict[str, Any]]]:
@@ -46,6 +54,31 @@ def ranks(folder: Path, options: argparse.Namespace) -> None:
     print("two ranks against one: {:.2f} times, and {:.2f} in the stages".format(*times[0] / times[1]))
 
 
+def serial(folder: Path, options: argparse.Namespace) -> None:
+    """The time of one rank outside its k-points, which no rank shares, and Amdahl's limits from it."""
+    each_point, inside = Team.together, [0.0]
+
+    def clocked(team: Team, function: Any) -> Any:
+        start = perf_counter()
+        try:
+            return each_point(team, function)
+        finally:
+            inside[0] += perf_counter() - start
+
+    case = replace(CASES["real-aln"], mesh=(12, 12, 8))
+    pseudos = {s: read_pseudopotential(p.read_bytes(), p.name, s) for s, p in case.files(options.pseudos).items()}
+    settings = Settings(case.xc, case.ecut, case.mesh, case.shifts, None, True, 5e-6, 5e-5)
+    at_q = {"ground_state": {}, "phonon": {"qpoint": [0.5, 0, 0], "loose": True}}
+    for name, stages in {"all tensors": plan_stages(TENSORS), "one phonon": at_q}.items():
+        inside[0], start = 0.0, perf_counter()
+        with mock.patch.object(Team, "together", clocked):
+            *_, last = found = run_stages(case.crystal, pseudos, settings, stages, Resources(1)).values()
+        share = 1 - inside[0] / (whole := perf_counter() - start)
+        points = last.diagnostics.get("kpoints") or next(iter(found)).diagnostics["kpoints"]
+        limits = [f"{1 / (share + (1 - share) / cores):.0f} times on {cores} cores" for cores in (64, 512)]
+        print(f"AlN, {name}, {points} k-points: {whole:.0f} s, {share:.1%} outside them: at most", ", ".join(limits))
+
+
 def sizes(folder: Path, options: argparse.Namespace) -> None:
     """From 2 to 20 atoms on two cores. The largest has one irreducible k-point, so it also runs on one core."""
     print("| Crystal | Atoms | Bands | k-points | Plane waves | Iterations | Time | Memory | Estimated |")
@@ -64,6 +97,19 @@ def sizes(folder: Path, options: argparse.Namespace) -> None:
     alone = timed([*case.command(folder, options.pseudos, 1), "--no-provenance"], folder)
     gain = alone.seconds / run.seconds
     print(f"{name} on one core: {alone.seconds:.1f} s, {alone.megabytes:.0f} MB; two are {gain:.2f} times as fast")
+
+
+def forty(folder: Path, options: argparse.Namespace) -> None:
+    """2×2×2 cells of SrTiO3 with one Ti displaced, at one k-point."""
+    command = [*FORTY_ATOMS.command(folder, options.pseudos, 2), "--no-provenance"]
+    timed([*command, "--dry-run"], folder)
+    plan = result_in(folder)["plan"]
+    print(f"foreseen: {plan['seconds']:.0f} s, {plan['memory_bytes'] / 1e9:.1f} GB", flush=True)
+    run, stages = timed(command, folder), result_in(folder)["diagnostics"]["stages"]
+    print(f"40 atoms: {run.seconds:.0f} s, at most {run.megabytes * 2**20 / 1e9:.1f} GB in each process")
+    print(
+        *(f"{name}: {stage['seconds']:.0f} s on {stage['ranks']} processes" for name, stage in stages.items()), sep="\n"
+    )
 
 
 def spin_orbit(folder: Path, options: argparse.Namespace) -> None:
@@ -108,7 +154,8 @@ def libraries(folder: Path, options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    studies = {study.__name__: study for study in (kpoints, ranks, sizes, spin_orbit, memory, provenance, libraries)}
+    every = kpoints, ranks, serial, sizes, forty, spin_orbit, memory, provenance, libraries
+    studies = {study.__name__: study for study in every}
     options = parse_arguments(__doc__, list(studies))
     for name in options.names:
         with tempfile.TemporaryDirectory() as scratch:

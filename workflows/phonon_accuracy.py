@@ -10,12 +10,16 @@ from aiida_longwave.convergence.qmesh import NextQpoints, PhononChoices
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.phonons import phonons_of, with_matrices
 from aiida_longwave.io.plan import make_plan
-from aiida_longwave.launch.phonons import compute_step
+from aiida_longwave.launch.phonons import add_phonons, compute_step
 from aiida_longwave.properties.phonons import sound
 
 PAIR, A, B = [[0, 0, 0], [0.25] * 3], [1 / 3, 2 / 3], [2 / 3, 1 / 3]
 CUBIC = [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
 HEXAGONAL = [[0, 0, 1], [0, 1, 0], [0, 1, 1]]
+FOUR_SHIFTS = [*SHIFTED, (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]
+TRICLINIC = Crystal(  # sheared, with its atoms off their places
+    [[0.25, 5.05, 5.2], [5.3, -0.15, 4.95], [4.9, 5.25, 0.3]], ("Al", "P"), [[0.01, -0.02, 0.015], [0.27, 0.235, 0.26]]
+)
 
 
 def boron_nitride(height):
@@ -28,15 +32,17 @@ def molybdenite(height):
     )
 
 
-# The crystal, its cutoff, k-mesh and shifts, a q-mesh if not the default, and the directions of the direct phonons.
+SEARCHED = "as `phonons` raises it"
+# The crystal, its cutoff, k-mesh and shifts, a q-mesh if not the default's first, and the directions of direct phonons.
 CASES = {
-    "Si": (Crystal(10.263 * FCC, ("Si", "Si"), PAIR), 16, (6, 6, 6), SHIFTED, None, CUBIC),
+    "Si": (Crystal(10.263 * FCC, ("Si", "Si"), PAIR), 16, (6, 6, 6), FOUR_SHIFTS, SEARCHED, CUBIC),
     "GaP": (Crystal(10.046 * FCC, ("Ga", "P"), PAIR), 22, (6, 6, 6), SHIFTED, None, CUBIC),
     "MgO": (Crystal(7.963 * FCC, ("Mg", "O"), [[0, 0, 0], [0.5] * 3]), 42, (3, 3, 3), SHIFTED, None, CUBIC),
     "AlN": (
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
-        *(36, (6, 6, 4), [(0, 0, 0.5)], (4, 4, 3), HEXAGONAL),
+        *(36, (6, 6, 4), [(0, 0, 0.5)], None, HEXAGONAL),
     ),
+    "AlP": (TRICLINIC, 14, (6, 6, 6), SHIFTED, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "BN_30": (boron_nitride(30), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
@@ -48,13 +54,17 @@ CASES = {
 def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     changes = {} if study.toy else {"ecut": ecut, "kmesh": kmesh, "kshifts": kshifts}
     result, plan = study.compute(crystal, name, **changes), make_plan(crystal, study.choices_for(crystal, **changes))
+    if searched := qmesh == SEARCHED and not study.toy:
+        result = study.keep(add_phonons(result, plan, PhononChoices.of("balanced")), name)
+        qmesh = tuple(result["phonons"]["qmesh"])
     mesh = PhononChoices.of("balanced", qmesh=(2, 2, 2) if study.toy else qmesh).meshes(crystal)[0]
-    on_mesh = mesh.to_cell(mesh.irreducible()[0])[1:]
+    on_mesh = mesh.to_cell(mesh.irreducible()[0])[1 : 1 if searched else None]
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
     near = np.vstack([near, [0, 1 / 6, 0]]) if qmesh == (3, 3, 1) else near  # a point that fits the k-mesh
     step = NextQpoints(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
     matrices = list(compute_step(result, plan, step).values())
-    result = with_matrices(result, mesh.counts.tolist(), on_mesh.tolist(), matrices[: len(on_mesh)])
+    if not searched:
+        result = with_matrices(result, mesh.counts.tolist(), on_mesh.tolist(), matrices[: len(on_mesh)])
     print(f"{name}, q-mesh {mesh.counts}: at |q| = 0.1/bohr along {directions}")
     for constrained in (False, True):
         phonons, along = phonons_of(result, "quadrupole", constrained), sound.distinct_directions(mesh)
