@@ -10,10 +10,15 @@ import sysconfig
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
-from aiida_longwave.engine.system.crystal import Crystal
+from aiida_longwave.engine.runtime.process import load_blas
+
+load_blas()
+
+import numpy as np  # noqa: E402
+
+from aiida_longwave.engine.system.crystal import Crystal  # noqa: E402
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = Path(sysconfig.get_path("scripts"))
@@ -29,7 +34,8 @@ atexit.register(shutil.rmtree, AIIDA_PATH, ignore_errors=True)
 os.environ["AIIDA_PATH"] = str(AIIDA_PATH)
 os.environ["XDG_CACHE_HOME"] = str(ROOT / ".pytest_cache")  # for the compiled loops
 os.environ["PATH"] = f"{SCRIPTS}{os.pathsep}{os.environ['PATH']}"
-gc.set_threshold(100_000)  # as the command does: AiiDA's many objects make each collection slow
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(ROOT / "tests" / "startup"), os.getenv("PYTHONPATH")]))
+gc.set_threshold(100_000)  # as there
 
 # Each file goes whole to one process, so the longest must start first.
 LONGEST = ["test_samples.py", "test_scripts.py", "test_screen.py", "test_servers.py", "test_faults.py"]

@@ -107,7 +107,10 @@ def _finished(process, inputs, call, answer):
     node.set_exit_message(ending.message)
     node.base.links.add_incoming(plumpy.Process.current().node, called, call.label or "CALL")
     for label, value in _links(inputs):
-        node.base.links.add_incoming(value.store(), given, label)
+        if label.endswith("structure"):  # AiiDA's checks make links dear, and no WorkChain reads a child's others
+            node.base.links.add_incoming(value.store(), given, label)
+        else:
+            value.store()
     node.store()
     if call.is_stage:
         outputs["remote_folder"] = orm.RemoteData(str(call.folder), computer=computer)
@@ -125,6 +128,19 @@ def _finished(process, inputs, call, answer):
 
 def computed(call):
     return call.compute() if call.is_stage else None
+
+
+def computed_for_phonons(call):
+    """They build on the job that made the ground state, so that gets a node too."""
+    outputs, computer = computed(call), call.inputs["code"].computer
+    if call.name == "ground_state":
+        job, folder = orm.CalcJobNode(computer=computer), orm.RemoteData(str(call.folder), computer=computer)
+        for name in ("structure", "settings"):
+            job.base.links.add_incoming(call.inputs[name].store(), LinkType.INPUT_CALC, name)
+        for name, made in (("tensors", outputs["tensors"]), ("remote_folder", folder)):
+            made.base.links.add_incoming(job.store(), LinkType.CREATE, name)
+            made.store()
+    return outputs
 
 
 def run(builder, answer, folder):

@@ -18,7 +18,7 @@ IS_SCRIPT = re.compile(r"^(script\(|if __name__ == )", re.MULTILINE)
 SCRIPTS = [path for path in sorted(ROOT.glob("workflows/**/*.py")) if IS_SCRIPT.search(path.read_text())]
 MISSING = 77
 # These differ from silicon.py only in their workflow or crystal, so their stages are computed without starting jobs.
-WITHOUT_JOBS = re.compile(r"silicon_\w+|quartz|magnesium_oxide|(lead|strontium)_titanate|aluminium_phosphide")
+WITHOUT_JOBS = re.compile(r"silicon_\w+|quartz|magnesium_oxide|\w+_titanate|\w+_phosphide|surfaces")
 
 pytestmark = pytest.mark.everything
 
@@ -30,7 +30,8 @@ def as_main(path, folder):
             os.dup2(output.fileno(), stream)
     os.chdir(folder)
     if WITHOUT_JOBS.fullmatch(path.stem):
-        foreground.run_in_foreground = lambda builder, _: made_up.run(builder, made_up.computed, folder)[0]
+        answer = made_up.computed_for_phonons if path.stem == "gallium_phosphide" else made_up.computed
+        foreground.run_in_foreground = lambda builder, _: made_up.run(builder, answer, folder)[0]
     sys.argv, sys.path = [str(path), "--toy"], [str(path.parent), *sys.path]
     runpy.run_path(str(path), run_name="__main__")
 

@@ -58,7 +58,8 @@ def test_verdi_kills_a_run_that_was_paused_while_no_daemon_runs(code, builder_fo
             RemoteProcessThreadController(outside.get_communicator()).pause_process(job.pk)
 
     with closing(broker.new_broker()) as outside:
-        node = run_in_foreground(builder_for(code, endless=True), from_outside)
+        idling = {"prepend_text": "while sleep 0.2; do echo waiting >>engine.log; done"}
+        node = run_in_foreground(builder_for(code, options=idling), from_outside)
     assert "processed" in verdi[0].communicate()[0]
     with pytest.raises(LongwaveError, match="Killed through `verdi process kill`"):
         raise_if_failed(node)

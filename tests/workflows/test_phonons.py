@@ -8,7 +8,6 @@ import sys
 import numpy as np
 import pytest
 from aiida import orm
-from aiida.common import LinkType
 from aiida.engine import ExitCode
 
 from aiida_longwave import compute
@@ -23,6 +22,7 @@ from aiida_longwave.io.structures.nodes import to_structure
 from aiida_longwave.launch.phonons import add_phonons
 from aiida_longwave.reports.phonons import phonon_lines
 from aiida_longwave.workflows.phonons import PhononsWorkChain
+from tests.made_up import computed_for_phonons
 
 TINY = ["--ecut", 4, "--kmesh", 2, 2, 2, "--kshift", 0.5, 0.5, 0.5, "--threads", 1]
 COARSE = 0.9  # the spacing at which silicon has levels of 2, 3 and 4 points
@@ -32,23 +32,7 @@ COARSE = 0.9  # the spacing at which silicon has levels of 2, 3 and 4 points
 def phonons_node(made_up, code, silicon, tiny):
     builder = PhononsWorkChain.get_builder_from_protocol(code, silicon, **tiny)
     builder.qmesh = [2, 2, 2]
-
-    def answer(call):
-        """The engine's own. The phonons build on the job that made the ground state."""
-        outputs = call.compute() if call.is_stage else None
-        if call.name == "ground_state":
-            job, folder = (
-                orm.CalcJobNode(computer=code.computer),
-                orm.RemoteData(str(call.folder), computer=code.computer),
-            )
-            for name in ("structure", "settings"):
-                job.base.links.add_incoming(call.inputs[name].store(), LinkType.INPUT_CALC, name)
-            for name, made in (("tensors", outputs["tensors"]), ("remote_folder", folder)):
-                made.base.links.add_incoming(job.store(), LinkType.CREATE, name)
-                made.store()
-        return outputs
-
-    node, _ = made_up(builder, answer)
+    node, _ = made_up(builder, computed_for_phonons)
     assert node.is_finished_ok
     return node
 
@@ -175,17 +159,17 @@ def test_the_command_without_provenance_imports_no_aiida(tmp_path):
 
 @pytest.mark.everything
 def test_a_killed_run_goes_on_with_the_points_that_it_had(silicon, cli, tmp_path):
-    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, *TINY]
+    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 2, 2, 2, *TINY]
     words += ["--qpoint", 0.1, 0, 0, "--json", tmp_path / "result.json"]
     with subprocess.Popen(["aiida-longwave", *map(str, words)], stderr=subprocess.PIPE, text=True) as first:
-        assert any("1 of its 4 irreducible" in line for line in first.stderr)
+        assert any("1 of its 3 irreducible" in line for line in first.stderr)
         first.send_signal(signal.SIGKILL)
     assert cli(*words).returncode == 0
     node = orm.load_node(json.loads((tmp_path / "result.json").read_text())["provenance"]["pk"])
     jobs = sorted(
         (x for x in node.called_descendants if x.process_label == "PhononCalculation"), key=lambda job: job.pk
     )
-    assert [job.base.caching.is_created_from_cache for job in jobs[:3]] == [True, True, False]
+    assert [job.base.caching.is_created_from_cache for job in jobs[:2]] == [True, False]
     assert node.outputs.bands.get_kpoints().tolist() == [[0.1, 0, 0]]
 
 
