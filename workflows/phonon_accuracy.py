@@ -1,6 +1,7 @@
 """Interpolated phonons near Γ against direct ones, with and without the constraints of the long-wave tensors.
 
-The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi, 15-P.LDA.fhi) and MoS2 (SG15).
+The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi, 15-P.LDA.fhi), MoS2 (SG15) and MgSe
+(built-in).
 """
 
 import numpy as np
@@ -17,8 +18,8 @@ PAIR, A, B = [[0, 0, 0], [0.25] * 3], [1 / 3, 2 / 3], [2 / 3, 1 / 3]
 CUBIC = [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
 HEXAGONAL = [[0, 0, 1], [0, 1, 0], [0, 1, 1]]
 FOUR_SHIFTS = [*SHIFTED, (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]
-TRICLINIC = Crystal(  # sheared, with its atoms off their places
-    [[0.25, 5.05, 5.2], [5.3, -0.15, 4.95], [4.9, 5.25, 0.3]], ("Al", "P"), [[0.01, -0.02, 0.015], [0.27, 0.235, 0.26]]
+TRICLINIC = Crystal(  # sheared zincblende, with its atoms at rest
+    [[0.25, 5.5, 5.65], [5.75, -0.15, 5.4], [5.35, 5.7, 0.3]], ("Mg", "Se"), [[0, 0, 0], [0.24402, 0.26079, 0.23254]]
 )
 
 
@@ -42,7 +43,7 @@ CASES = {
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
         *(36, (6, 6, 4), [(0, 0, 0.5)], None, HEXAGONAL),
     ),
-    "AlP": (TRICLINIC, 14, (6, 6, 6), SHIFTED, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
+    "MgSe": (TRICLINIC, 16, (6, 6, 6), SHIFTED, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "BN_30": (boron_nitride(30), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),

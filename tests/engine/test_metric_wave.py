@@ -51,7 +51,7 @@ def kinetic_and_separable(projectors, states):
 def carrier(start, end, states, q):
     """A_β = (K + q/2)_β + (iq × e_β)·σ/4 on the states."""
     moved = (start.momenta + end.momenta)[..., None] / 2 * states
-    if len(states) == start.table.shape[2]:
+    if len(states) == start.momenta.shape[1] // start.components:
         return moved
     turns = np.tensordot(0.25j * np.cross(q, np.eye(3)), PAULI, 1)
     return moved + (turns[:, None] @ states.reshape(-1, 2, states.shape[1])).reshape(moved.shape)

@@ -5,13 +5,15 @@ coupling D is a matrix in spin too. Amplitudes are given in the eigenvectors of 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from math import prod
 
 import numpy as np
 
 from ..arrays import Array
 from ..pseudo.base import Pseudopotential
 from ..pseudo.radial import RadialFunction
+from ..solvers.blocks import real_view
 from ..system.crystal import Crystal
 from .harmonics import harmonic_polynomials, monomials
 from .interpolation import Interpolant
@@ -110,51 +112,57 @@ class Separable:
     def projectors(self, miller: Array, momenta: Array, order: int, dtype: type) -> "Projectors":
         real, components = np.finfo(dtype).dtype, self.components
         tables, phases = self.factors(miller, momenta, order, dtype)
-        table: Array = np.empty((_ROW_COUNT[order], len(self.couplings) // components, len(miller)), dtype)
-        for symbol, rows, phase in zip(self.symbols, self.atoms, phases, strict=True):
-            if symbol in tables:
-                np.multiply(tables[symbol], phase, out=table[:, rows.start // components : rows.stop // components])
-        couplings = self.couplings.astype(real)[:, None]
-        return Projectors(table, momenta.astype(real), couplings, *self._matrices[np.dtype(dtype)], self.atoms)
+        factors = [
+            (slice(rows.start // components, rows.stop // components), tables[symbol], phase)
+            for symbol, rows, phase in zip(self.symbols, self.atoms, phases, strict=True)
+            if symbol in tables
+        ]
+        couplings, matrices = self.couplings.astype(real)[:, None], self._matrices[np.dtype(dtype)]
+        return Projectors(factors, momenta.astype(real), components, couplings, *matrices, self.atoms)
 
 
 @dataclass(frozen=True, eq=False)
 class Projectors:
-    """B and its k-derivatives at one k-point. States have shape (plane waves times components, columns)."""
+    """B and its k-derivatives at one k-point. States have shape (plane waves times components, columns).
 
-    table: Array  # (derivatives, projectors, plane waves)
+    The atoms of an element share one real table, which is far less to build, read and multiply than B itself.
+    """
+
+    factors: list[tuple[slice, Array, Array]]  # an atom's projectors, ζ as (derivatives, projectors, G), and its phases
     momenta: Array  # (3, rows of a state)
+    components: int
     couplings: Array  # (amplitudes, 1): the eigenvalues of D
     vectors: Array  # its eigenvectors
     matrix: Array  # D itself
     atoms: list[slice]
-
-    @property
-    def components(self) -> int:
-        return self.momenta.shape[1] // self.table.shape[2]
+    _whole: dict[int, Array] = field(default_factory=dict)  # derivatives of B, by their order
 
     def project(self, states: Array, factors: int, order: int) -> Moments:
         """⟨K…K ∂…∂B|state⟩ with up to `factors` K and `order` derivatives; the last axes are (amplitude, column)."""
-        k, rows, size, columns = self.momenta, _ROW_COUNT[order], self.table.shape[2], states.shape[1]
-        powers = _powers(k)[: _ROW_COUNT[factors]]
-        weighted = (powers.T[:, :, None] * states.conj()[:, None]).reshape(size, -1)
-        count = len(self.couplings)
-        sums = (self.table[:rows].reshape(-1, size) @ weighted).reshape(rows, count, len(powers) * columns)
-        sums = (self.vectors.T @ sums).conj().reshape(rows, count, len(powers), columns).swapaxes(1, 2)
+        (count, size), rows, columns = self._shape, _ROW_COUNT[order], states.shape[1]
+        powers = _powers(self.momenta)[: _ROW_COUNT[factors]]
+        weighted = (powers.T[:, :, None] * states[:, None]).reshape(size, -1) if factors else states.reshape(size, -1)
+        phased = np.empty(weighted.shape, self.matrix.dtype)
+        sums = np.empty((rows, count, weighted.shape[1]), phased.dtype)
+        for own, table, phases in self.factors:
+            np.multiply(weighted, phases.conj()[:, None], out=phased)
+            products = table[:rows].reshape(-1, size) @ real_view(phased)
+            sums[:, own] = products.view(phased.dtype).reshape(rows, table.shape[1], -1)
+        sums = self.vectors.conj().T @ sums.reshape(rows, len(self.couplings), len(powers) * columns)
+        sums = sums.reshape(rows, len(self.couplings), len(powers), columns).swapaxes(1, 2)
         return [[sums[:, _ROWS[n]][_ROWS[d]] for d in range(order + 1)] for n in range(factors + 1)]
 
     def own_moments(self, states: Array, weights: Array) -> Moments:
         """`by_atom` of `project(states, 2, 2)` times `weights`. Summing the columns first saves most work."""
-        k, size = self.momenta[:, :: self.components], self.table.shape[2]
-        powers = _powers(k)
-        functions = states.reshape(size, -1)
-        mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(self.table.shape[1], functions.shape[1])
-        summed, sums = mixing @ functions.conj().T, []
-        for atom in self.atoms:
-            rows = slice(atom.start // self.components, atom.stop // self.components)
-            terms = np.einsum("dpg,pg->dg", self.table[:, rows], summed[rows]).T.copy()
-            sums.append((powers @ terms.view(powers.dtype)).view(terms.dtype).conj())
-        by_atom = np.stack(sums, axis=-1).swapaxes(0, 1)
+        (count, size), powers = self._shape, _powers(self.momenta[:, :: self.components])
+        bras = states.reshape(size, -1).conj().T
+        mixing = (self.vectors @ (self.couplings * weights).conj()).reshape(count, len(bras))
+        by_atom = np.zeros((10, 10, len(self.atoms)), complex)
+        with_projectors = [atom for atom, rows in enumerate(self.atoms) if rows.stop > rows.start]
+        for atom, (own, table, phases) in zip(with_projectors, self.factors, strict=True):
+            summed = (mixing[own] @ bras) * phases
+            real, imaginary = (np.einsum("dpg,pg->dg", table, x.copy()) @ powers.T for x in (summed.real, summed.imag))
+            by_atom[..., atom] = real - 1j * imaginary
         return [[by_atom[:, _ROWS[n]][_ROWS[d]] for d in range(3)] for n in range(3)]
 
     def expand(self, amplitudes: Array, order: int, rows: slice = slice(None)) -> Array:
@@ -162,11 +170,27 @@ class Projectors:
         scaled = self.vectors[rows, rows] @ (self.couplings * amplitudes)[..., rows, :]
         (*leading, _, columns), components = scaled.shape, self.components
         start, stop, _ = rows.indices(len(self.couplings))
-        table = self.table[_DERIVATIVES[order], start // components : stop // components].swapaxes(1, 2)
-        scaled = scaled.reshape(*leading, table.shape[2], components * columns)
-        states = table.reshape(len(table), *(1,) * len(leading), *table.shape[1:]) @ scaled
+        table = self._derivative(order)[:, start // components : stop // components].swapaxes(1, 2)
+        # All sets of amplitudes go side by side, so that B is read once.
+        scaled = scaled.reshape(prod(leading), table.shape[2], components * columns).swapaxes(0, 1)
+        states = table @ scaled.reshape(len(scaled), prod(scaled.shape[1:]))
+        states = np.ascontiguousarray(states.reshape(*table.shape[:2], *scaled.shape[1:]).swapaxes(1, 2))
         states = states.reshape(len(table), *leading, -1, columns)
         return states[(0, slice(None), VOIGT_INDEX)[order]]
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        """The projectors and the plane waves."""
+        return len(self.couplings) // self.components, self.momenta.shape[1] // self.components
+
+    def _derivative(self, order: int) -> Array:
+        if order not in self._whole:
+            rows = _DERIVATIVES[order]
+            whole = np.empty((rows.stop - rows.start, *self._shape), self.matrix.dtype)
+            for own, table, phases in self.factors:
+                np.multiply(table[rows], phases, out=whole[:, own])
+            self._whole[order] = whole  # only now, since threads share it
+        return self._whole[order]
 
     def by_atom(self, values: Array) -> Array:
         """Σ D values over the last two axes, (amplitude, column), with the sum of each atom kept apart."""
