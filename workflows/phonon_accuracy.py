@@ -1,7 +1,6 @@
 """Interpolated phonons near Γ against direct ones, with and without the constraints of the long-wave tensors.
 
-The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi, 15-P.LDA.fhi), MoS2 (SG15) and MgSe
-(built-in).
+The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi, 15-P.LDA.fhi) and MoS2 (SG15).
 """
 
 import numpy as np
@@ -19,7 +18,7 @@ CUBIC = [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
 HEXAGONAL = [[0, 0, 1], [0, 1, 0], [0, 1, 1]]
 FOUR_SHIFTS = [*SHIFTED, (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]
 TRICLINIC = Crystal(  # sheared zincblende, with its atoms at rest
-    [[0.25, 5.5, 5.65], [5.75, -0.15, 5.4], [5.35, 5.7, 0.3]], ("Mg", "Se"), [[0, 0, 0], [0.24402, 0.26079, 0.23254]]
+    [[0.15, 5.15, 5.3], [5.35, -0.1, 5.15], [5.1, 5.35, 0.2]], ("Al", "P"), [[0, 0, 0], [0.2438, 0.2562, 0.2427]]
 )
 
 
@@ -43,10 +42,11 @@ CASES = {
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
         *(36, (6, 6, 4), [(0, 0, 0.5)], None, HEXAGONAL),
     ),
-    "MgSe": (TRICLINIC, 16, (6, 6, 6), SHIFTED, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
+    "AlP": (TRICLINIC, 22, (4, 4, 4), FOUR_SHIFTS, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "BN_30": (boron_nitride(30), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
+    "MoS2": (molybdenite(22), 35, (10, 10, 1), None, None, [[0, 1, 0]]),
     "MoS2_22": (molybdenite(22), 20, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "MoS2_27": (molybdenite(27), 20, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
 }
@@ -61,7 +61,7 @@ def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     mesh = PhononChoices.of("balanced", qmesh=(2, 2, 2) if study.toy else qmesh).meshes(crystal)[0]
     on_mesh = mesh.to_cell(mesh.irreducible()[0])[1 : 1 if searched else None]
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
-    near = np.vstack([near, [0, 1 / 6, 0]]) if qmesh == (3, 3, 1) else near  # a point that fits the k-mesh
+    near = np.vstack([near, [0, 1 / kmesh[1], 0]]) if mesh.sheet else near  # a point that fits the k-mesh
     step = NextQpoints(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
     matrices = list(compute_step(result, plan, step).values())
     if not searched:
