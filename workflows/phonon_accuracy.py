@@ -6,10 +6,12 @@ The manual's figures have PseudoDojo's PBEsol files, but for GaP (31-Ga.LDA.fhi,
 import numpy as np
 from scripting import FCC, SHIFTED, hexagonal, script
 
+from aiida_longwave.cli.output import progress
 from aiida_longwave.convergence.qmesh import NextQpoints, PhononChoices
 from aiida_longwave.engine.system.crystal import Crystal
 from aiida_longwave.io.phonons import phonons_of, with_matrices
 from aiida_longwave.io.plan import make_plan
+from aiida_longwave.io.result_file import read_result
 from aiida_longwave.launch.phonons import add_phonons, compute_step
 from aiida_longwave.properties.phonons import sound
 
@@ -17,8 +19,9 @@ PAIR, A, B = [[0, 0, 0], [0.25] * 3], [1 / 3, 2 / 3], [2 / 3, 1 / 3]
 CUBIC = [[1, 0, 0], [1, 1, 0], [1, 1, 1]]
 HEXAGONAL = [[0, 0, 1], [0, 1, 0], [0, 1, 1]]
 FOUR_SHIFTS = [*SHIFTED, (0.5, 0, 0), (0, 0.5, 0), (0, 0, 0.5)]
-TRICLINIC = Crystal(  # sheared zincblende, with its atoms at rest
-    [[0.15, 5.15, 5.3], [5.35, -0.1, 5.15], [5.1, 5.35, 0.2]], ("Al", "P"), [[0, 0, 0], [0.2438, 0.2562, 0.2427]]
+# Sheared zincblende, with its atoms at rest.
+MONOCLINIC = Crystal(
+    [[0.1, 5.2, 5.3], [5.2, 0.1, 5.3], [5.3, 5.3, 0.15]], ("Al", "P"), [[0, 0, 0], [0.2445, 0.2445, 0.2518]]
 )
 
 
@@ -42,7 +45,7 @@ CASES = {
         Crystal(hexagonal(5.884, 9.415), ("Al", "Al", "N", "N"), [[*A, 0], [*B, 0.5], [*A, 0.3815], [*B, 0.8815]]),
         *(36, (6, 6, 4), [(0, 0, 0.5)], None, HEXAGONAL),
     ),
-    "AlP": (TRICLINIC, 22, (4, 4, 4), FOUR_SHIFTS, None, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
+    "AlP": (MONOCLINIC, 22, (4, 4, 4), FOUR_SHIFTS, SEARCHED, [[1, 0, 0], [0, 1, 1], [1, -1, 1]]),
     "BN": (boron_nitride(22), 38, (6, 6, 1), None, None, [[0, 1, 0]]),
     "BN_22": (boron_nitride(22), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "BN_30": (boron_nitride(30), 38, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
@@ -50,26 +53,38 @@ CASES = {
     "MoS2_22": (molybdenite(22), 20, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
     "MoS2_27": (molybdenite(27), 20, (6, 6, 1), None, (3, 3, 1), [[0, 1, 0]]),
 }
+DENSER = {"AlP": (6, 6, 6)}  # k-meshes for the direct phonons, which converge more slowly than the bands
+
+
+def bands(study, name, crystal, qmesh, changes):
+    """A result with the phonons on its mesh, and its plan. One that is already in --output is not computed again."""
+    plan, path = make_plan(crystal, study.choices_for(crystal, **changes)), study.folder / f"{name}.json"
+    if path.exists() and "phonons" in (result := read_result(path)):
+        return result, plan
+    result = study.compute(crystal, name, **changes)
+    if qmesh == SEARCHED:
+        return study.keep(add_phonons(result, plan, PhononChoices.of("balanced"), progress), name), plan
+    mesh = PhononChoices.of("balanced", qmesh=qmesh).meshes(crystal)[0]
+    on_mesh = mesh.to_cell(mesh.irreducible()[0])[1:].tolist()
+    return with_matrices(result, mesh.counts.tolist(), on_mesh, matrices_at(result, plan, on_mesh)), plan
+
+
+def matrices_at(result, plan, qpoints):
+    return list(compute_step(result, plan, NextQpoints(plan.settings.ecut, [*map(tuple, qpoints)], "")).values())
 
 
 def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     changes = {} if study.toy else {"ecut": ecut, "kmesh": kmesh, "kshifts": kshifts}
-    result, plan = study.compute(crystal, name, **changes), make_plan(crystal, study.choices_for(crystal, **changes))
-    if searched := qmesh == SEARCHED and not study.toy:
-        result = study.keep(add_phonons(result, plan, PhononChoices.of("balanced")), name)
-        qmesh = tuple(result["phonons"]["qmesh"])
-    mesh = PhononChoices.of("balanced", qmesh=(2, 2, 2) if study.toy else qmesh).meshes(crystal)[0]
-    on_mesh = mesh.to_cell(mesh.irreducible()[0])[1 : 1 if searched else None]
+    result, plan = bands(study, name, crystal, (2, 2, 2) if study.toy else qmesh, changes)
+    mesh = phonons_of(result).mesh
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
     near = np.vstack([near, [0, 1 / kmesh[1], 0]]) if mesh.sheet else near  # a point that fits the k-mesh
-    step = NextQpoints(plan.settings.ecut, [*map(tuple, on_mesh.tolist()), *map(tuple, near.tolist())], "")
-    matrices = list(compute_step(result, plan, step).values())
-    if not searched:
-        result = with_matrices(result, mesh.counts.tolist(), on_mesh.tolist(), matrices[: len(on_mesh)])
+    settings = result["settings"] | ({"kmesh": DENSER[name]} if name in DENSER else {})
+    at_gamma, *matrices = matrices_at(result | {"settings": settings}, plan, [[0, 0, 0], *near.tolist()])
     print(f"{name}, q-mesh {mesh.counts}: at |q| = 0.1/bohr along {directions}")
     for constrained in (False, True):
         phonons, along = phonons_of(result, "quadrupole", constrained), sound.distinct_directions(mesh)
-        direct, found = phonons.direct_frequencies(near, matrices[len(on_mesh) :]), phonons.frequencies(near)
+        direct, found = phonons.direct_frequencies(near, matrices, at_gamma), phonons.frequencies(near)
         speeds, elastic = (
             sound.speeds_from_phonons(phonons, along),
             sound.speeds_from_elasticity(phonons.long_waves, along),
