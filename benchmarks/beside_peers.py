@@ -17,6 +17,7 @@ import numpy as np
 from cases import CASES, COMMAND, Case, Timing, parse_arguments, result_in, timed
 
 from aiida_longwave.engine.arrays import Array
+from aiida_longwave.engine.runtime.process import blas_environment
 from aiida_longwave.io.phonons import phonons_of
 
 CORES = 2
@@ -24,7 +25,7 @@ PEERS: dict[str, tuple[str, Any]] = dict.fromkeys(["real-aln", "phonon-aln"], ("
 PEERS |= dict.fromkeys(["speed-alp", "speed-si", "srtio3"], ("ABINIT", abinit))
 
 _COMPARED = ("dielectric", "born_charges", "force_constants", "quadrupoles", "flexoelectric_clamped")
-_SERIAL_LIBRARIES = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+_LIBRARIES = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | blas_environment()  # as ours has them
 _ZERO = 1e-2  # a tensor that vanishes by symmetry is compared on this scale
 _LONG_RUN = 20  # seconds; a longer run is not repeated
 
@@ -62,7 +63,7 @@ def compare(name: str, folder: Path, options: argparse.Namespace) -> Iterator[st
     title, peer = PEERS[name]
     if peer is espresso and not case.qmesh:
         ours = run(replace(case, properties=espresso.PROPERTIES), folder, options, COMMAND)
-    theirs = timed(peer.command(case, folder, options.pseudos, CORES), folder, environment=_SERIAL_LIBRARIES)
+    theirs = timed(peer.command(case, folder, options.pseudos, CORES), folder, environment=_LIBRARIES)
     if not case.qmesh:
         yield row(name, ours, title, theirs, difference(ours[1], peer.tensors(folder)))
         return

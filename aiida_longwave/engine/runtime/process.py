@@ -24,18 +24,21 @@ def own_process() -> None:
     _owned = True
 
 
+def blas_environment() -> dict[str, str]:
+    """OpenBLAS takes some of AMD's processors for ones without AVX-512, which halves its speed."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
+        if "OPENBLAS_CORETYPE" not in os.environ and set(file.read(8192).split()) >= _AMD_WITH_AVX512:
+            return {"OPENBLAS_CORETYPE": "SkylakeX"}
+    return {}
+
+
 def load_blas() -> None:
     """Imports numpy for a process of our own. The engine has its own threads, and OpenBLAS's pool costs time."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    described = set[str]()
-    with suppress(OSError), Path("/proc/cpuinfo").open() as file:
-        described = set(file.read(8192).split())
-    # OpenBLAS takes some of AMD's processors for ones without AVX-512, which halves its speed.
-    if chosen := "OPENBLAS_CORETYPE" not in os.environ and described >= _AMD_WITH_AVX512:
-        os.environ["OPENBLAS_CORETYPE"] = "SkylakeX"
+    os.environ.update(chosen := blas_environment())
     import_module("numpy")
-    if chosen:
-        del os.environ["OPENBLAS_CORETYPE"]  # a job that inherits it may run on another processor
+    for name in chosen:
+        del os.environ[name]  # a job that inherits it may run on another processor
 
 
 def can_fork() -> bool:
