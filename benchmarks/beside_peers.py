@@ -27,7 +27,7 @@ PEERS |= dict.fromkeys(["speed-alp", "speed-si", "srtio3"], ("ABINIT", abinit))
 _COMPARED = ("dielectric", "born_charges", "force_constants", "quadrupoles", "flexoelectric_clamped")
 _LIBRARIES = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"} | blas_environment()  # as ours has them
 _ZERO = 1e-2  # a tensor that vanishes by symmetry is compared on this scale
-_LONG_RUN = 20  # seconds; a longer run is not repeated
+_LONG_RUN = 8  # seconds; a longer run is not repeated
 
 
 def run(case: Case, folder: Path, options: argparse.Namespace, program: Path) -> tuple[Timing, dict[str, Any]]:
@@ -55,7 +55,11 @@ def compare(name: str, folder: Path, options: argparse.Namespace) -> Iterator[st
     case = CASES[name]
     ours = run(case, folder, options, COMMAND)
     if options.release and not case.qmesh:  # earlier releases have no phonons without provenance
+        # They take turns, since a shared machine's speed drifts, and each has its best run.
         theirs, result = run(case, folder, options, options.release.absolute())
+        for _ in range(options.repeats - 1):
+            ours = min(ours, run(case, folder, options, COMMAND), key=lambda each: each[0])
+            theirs = min(theirs, run(case, folder, options, options.release.absolute())[0])
         found = {key: np.array(entry["value"]) for key, entry in result["results"].items() if key in _COMPARED}
         yield row(name, ours, "release", theirs, difference(ours[1], found))
     if name not in PEERS:
