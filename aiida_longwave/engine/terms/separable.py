@@ -143,7 +143,7 @@ class Projectors:
         powers = _powers(self.momenta)[: _ROW_COUNT[factors]]
         weighted = (powers.T[:, :, None] * states[:, None]).reshape(size, -1) if factors else states.reshape(size, -1)
         phased = np.empty(weighted.shape, self.matrix.dtype)
-        sums = np.empty((rows, count, weighted.shape[1]), phased.dtype)
+        sums: Array = np.empty((rows, count, weighted.shape[1]), phased.dtype)
         for own, table, phases in self.factors:
             np.multiply(weighted, phases.conj()[:, None], out=phased)
             products = table[:rows].reshape(-1, size) @ real_view(phased)
