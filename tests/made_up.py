@@ -107,7 +107,7 @@ def _finished(process, inputs, call, answer):
     node.set_exit_message(ending.message)
     node.base.links.add_incoming(plumpy.Process.current().node, called, call.label or "CALL")
     for label, value in _links(inputs):
-        if label.endswith("structure"):  # AiiDA's checks make links dear, and no WorkChain reads a child's others
+        if label.endswith(("structure", "settings")):  # links are dear, and no WorkChain reads a child's others
             node.base.links.add_incoming(value.store(), given, label)
         else:
             value.store()

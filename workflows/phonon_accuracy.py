@@ -76,7 +76,7 @@ def matrices_at(result, plan, qpoints):
 def compare(study, name, crystal, ecut, kmesh, kshifts, qmesh, directions):
     changes = {} if study.toy else {"ecut": ecut, "kmesh": kmesh, "kshifts": kshifts}
     result, plan = bands(study, name, crystal, (2, 2, 2) if study.toy else qmesh, changes)
-    mesh = phonons_of(result).mesh
+    mesh = phonons_of(result, "none").mesh
     near = 0.1 * (directions / np.linalg.norm(directions, axis=1, keepdims=True)) @ np.linalg.inv(crystal.reciprocal)
     near = np.vstack([near, [0, 1 / kmesh[1], 0]]) if mesh.sheet else near  # a point that fits the k-mesh
     settings = result["settings"] | ({"kmesh": DENSER[name]} if name in DENSER else {})

@@ -6,7 +6,6 @@ import sys
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from importlib import import_module
 from pathlib import Path
 
 from threadpoolctl import threadpool_limits
@@ -36,7 +35,8 @@ def load_blas() -> None:
     """Imports numpy for a process of our own. The engine has its own threads, and OpenBLAS's pool costs time."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     os.environ.update(chosen := blas_environment())
-    import_module("numpy")
+    import numpy  # noqa: F401
+
     for name in chosen:
         del os.environ[name]  # a job that inherits it may run on another processor
 
