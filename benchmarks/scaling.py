@@ -55,7 +55,7 @@ def ranks(folder: Path, options: argparse.Namespace) -> None:
 
 
 def serial(folder: Path, options: argparse.Namespace) -> None:
-    """The time of one rank outside its k-points, which no rank shares, and Amdahl's limits from it."""
+    """The time of one rank outside its k-points, which few ranks can share, and Amdahl's limits if none did."""
     each_point, inside = Team.together, [0.0]
 
     def clocked(team: Team, function: Any) -> Any:
