@@ -159,17 +159,17 @@ def test_the_command_without_provenance_imports_no_aiida(tmp_path):
 
 @pytest.mark.everything
 def test_a_killed_run_goes_on_with_the_points_that_it_had(silicon, cli, tmp_path):
-    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 2, 2, 2, *TINY]
+    words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, *TINY]
     words += ["--qpoint", 0.1, 0, 0, "--json", tmp_path / "result.json"]
     with subprocess.Popen(["aiida-longwave", *map(str, words)], stderr=subprocess.PIPE, text=True) as first:
-        assert any("1 of its 3 irreducible" in line for line in first.stderr)
+        assert any("1 of its 4 irreducible" in line for line in first.stderr)
         first.send_signal(signal.SIGKILL)
     assert cli(*words).returncode == 0
     node = orm.load_node(json.loads((tmp_path / "result.json").read_text())["provenance"]["pk"])
     jobs = sorted(
         (x for x in node.called_descendants if x.process_label == "PhononCalculation"), key=lambda job: job.pk
     )
-    assert [job.base.caching.is_created_from_cache for job in jobs[:2]] == [True, False]
+    assert [job.base.caching.is_created_from_cache for job in jobs[:3]] == [True, True, False]
     assert node.outputs.bands.get_kpoints().tolist() == [[0.1, 0, 0]]
 
 
