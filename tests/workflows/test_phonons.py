@@ -158,7 +158,7 @@ def test_the_command_without_provenance_imports_no_aiida(tmp_path):
 
 
 @pytest.mark.everything
-def test_a_killed_run_goes_on_with_the_points_that_it_had(silicon, cli, tmp_path):
+def test_a_killed_run_goes_on_with_the_points_that_it_had(profile, silicon, cli, tmp_path):
     words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, *TINY]
     words += ["--qpoint", 0.1, 0, 0, "--json", tmp_path / "result.json"]
     with subprocess.Popen(["aiida-longwave", *map(str, words)], stderr=subprocess.PIPE, text=True) as first:
