@@ -1,9 +1,9 @@
 """Interpolated electron-phonon couplings against direct phonons off the q-mesh.
 
-    ./longwave python benchmarks/couplings.py Si|GaP [--qmesh 4] [--kmesh 8] [--ecut 5]
+    ./longwave python benchmarks/couplings.py Si|GaP [--qmesh 4] [--kmesh 12] [--ecut 8]
 
 The direct coupling is a plain sum over plane waves. It needs a dense k-mesh: on a coarse one the Born charges do not
-sum to zero, and a long acoustic wave carries a false field.
+sum to zero, and a long acoustic wave carries a false field. A run takes about a quarter of an hour.
 """
 
 import argparse
@@ -147,8 +147,8 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("crystal", choices=CRYSTALS)
     parser.add_argument("--qmesh", type=int, default=4)
-    parser.add_argument("--kmesh", type=int, default=8, help="with four shifts")
-    parser.add_argument("--ecut", type=float, default=5.0)
+    parser.add_argument("--kmesh", type=int, default=12, help="with four shifts")
+    parser.add_argument("--ecut", type=float, default=8.0)
     parser.add_argument("--pseudo", action="append", default=[], metavar="ELEMENT=FILE")
     given = parser.parse_args()
     np.set_printoptions(suppress=True, linewidth=200)

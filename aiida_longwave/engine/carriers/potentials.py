@@ -7,7 +7,7 @@ A wave's potential is Σ_R exp(iq·R) W(r − R), where W belongs to one atom, p
 v^E is the local potential that a uniform field induces (G. Brunin et al., Phys. Rev. B 102, 094308 (2020)). The mesh
 gives W only as a sum over the images of a supercell, and each point of space goes to the nearest image.
 
-That gets the slope at Γ wrong, by 10% in an acoustic |g|². But a long wave of all atoms together is a strain, and its
+That gets the slope at Γ wrong, by up to 50% in an acoustic |g|². But a long wave of all atoms is a strain, and its
 potential is known: −∂_β v + i q_δ v^η_βδ, and that of the charge iΩ μ_αγβδ q_α q_γ q_δ, with μ the flexoelectric tensor
 (M. Stengel, Phys. Rev. B 92, 205115 (2015)). So ρ has this octupole too, and `missing_slope` gives the rest.
 """
