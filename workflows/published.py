@@ -102,18 +102,24 @@ def compare(atlas, published, pseudo_dir=None):
     for place, label in enumerate(QUANTITIES):
         median, high = np.percentile([difference(*quantities[place]) for _, quantities in found], [50, 95])
         print(f"{label}: median {median:.2%}, 95th percentile {high:.2%}, of {len(found)} crystals")
+    to_repeat = []
     for entry, quantities in found:
-        name, coarse = entry["row"]["name"], None
+        name, missing = entry["row"]["name"], []
         crystal = name, formula(entry["structure"]["symbols"]), entry["diagnostics"]["space_group"]
         for place, (quantity, (ours, theirs)) in enumerate(zip(COMPARED, quantities, strict=True)):
             if (share := difference(ours, theirs)) > LARGE_DIFFERENCE:
                 worst, on_mesh = abs(ours - theirs).argmax(), repeated.get((name, quantity))
-                if pseudo_dir and not on_mesh:
-                    coarse = coarse or next(pairs([on_published_mesh(entry, pseudo_dir)], published))[1]
-                    on_mesh = round(coarse[place][0][worst], 3)
                 cells = *crystal, quantity, round(ours[worst], 3), on_mesh, round(theirs[worst], 3), round(share, 3)
                 lines.append(dict(zip(COLUMNS, cells, strict=True)))
+                missing += [] if on_mesh else [(lines[-1], place, worst)]
+        if pseudo_dir and missing:
+            to_repeat.append((entry, missing))
     path.write_text(render_csv(lines, COLUMNS))
+    for entry, missing in to_repeat:  # each takes minutes, so the file is written after each
+        coarse = next(pairs([on_published_mesh(entry, pseudo_dir)], published))[1]
+        for line, place, worst in missing:
+            line["on_published_mesh"] = round(coarse[place][0][worst], 3)
+        path.write_text(render_csv(lines, COLUMNS))
     print(f"{len({line['name'] for line in lines})} crystals differ by more than {LARGE_DIFFERENCE:.0%}: see {path}")
 
 
