@@ -33,7 +33,7 @@ NEEDS = ("elastic_relaxed", "dielectric_static", *(tensor for tensor, _ in SOURC
 
 _NO_MEANING = {
     "piezoelectric": "it is piezoelectric, so its charge depends on where the strain is zero",
-    "unstable": "a phonon at Γ is unstable, so its ions have no equilibrium to move from",
+    "unstable": "a phonon is unstable, so its ions have no equilibrium to move from",
     "elastic_unstable": "it is unstable against a strain",
     "residual_stress": "it is under stress, where the tensors are not defined (use --relax, at no pressure)",
     "residual_force": "its atoms are not at rest, where the tensors are not defined (use --relax)",

@@ -59,7 +59,9 @@ def layered(across, sliding):
 def test_cubic_crystals_of_the_atlas(number, plate, beam, valence):
     """Si, MgO, SrO, ZrO2 and PbTe; (001) bent along [100], by the closed formulas of the cubic class."""
     bending = with_bending(stored(number))["bending"]
-    assert (bending["plane"], bending["along"], bending["no_meaning"]) == ([0, 0, 1], [1, 0, 0], [])
+    assert (bending["plane"], bending["along"]) == ([0, 0, 1], [1, 0, 0])
+    doubts = [reason.partition(",")[0] for reason in bending["no_meaning"]]
+    assert doubts == (["a phonon is unstable"] if number == 1565 else [])  # that of ZrO2 at X
     found = [bending["plate"]["mu"], bending["beam"]["mu"], bending["plate"]["phi_valence"]]
     assert found == pytest.approx([plate, beam, valence], abs=6e-4, rel=3e-4)
 

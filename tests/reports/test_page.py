@@ -28,7 +28,7 @@ expect.set_options(timeout=120_000)
 pytestmark = pytest.mark.everything
 
 RESULTS = Path(__file__).parents[2] / "atlas/results"
-# Cs2Se, Si, MgO in two structures, PbTe, PbS, GaP, LiF with an unstable phonon, ZrO2, and SnSe, which has no gap.
+# Cs2Se, Si, MgO in two structures, PbTe, PbS, GaP, LiF and ZrO2 with unstable phonons, and SnSe, which has no gap.
 NUMBERS = (1011695, 149, 1265, 1009127, 19717, 21276, 2490, 1009009, 1565, 2693)
 ODD_NAME = '=1+1,"</script><img src=x onerror=alert(1)> & $table #?'
 PHONE = {"width": 360, "height": 640}
@@ -89,7 +89,8 @@ def saved(page, button):
 def test_search_by_formula_element_and_word(page):
     searches = {"PbTe": "PbTe", "TePb": "PbTe", "tepb": "PbTe", "Pb4Te4": "PbTe", "O2Zr": "ZrO2", "ZrO₂": "ZrO2"}
     searches |= {"S": "PbS", "P": "GaP", "si": "Si", "Pb -Te": "PbS", "SeSn": "SnSe", "Sn": "SnSe", "failed": "SnSe"}
-    searches |= {"rock salt O": "MgO", "unstable": "LiF MgO", "F-43m": "GaP", "mp-149": "Si", "ZrO": "", "(": ""}
+    searches |= {"rock salt O": "MgO", "unstable": "LiF MgO ZrO2", "F-43m": "GaP", "mp-149": "Si"}
+    searches |= {"ZrO": "", "(": ""}
     for words, formula in searches.items():
         page.fill("#search", words)
         assert listed(page) == formula.split(), words
@@ -131,7 +132,8 @@ def test_cells_read_as_in_the_terminal_and_sort_by_sign_or_size(page, rows):
     done, column = [row for row in rows if row["formula"]], "phi_plate_valence"
     expected = [cell_text(row, name) for row in done for name in headline(rows)[3:-2]]
     assert page.locator("td[data-label]").all_inner_texts() == expected
-    sound = [row for row in done if row["formula"] not in ("LiF", "GaP") and "elastic_unstable" not in row["quality"]]
+    void = ("LiF", "ZrO2", "GaP")
+    sound = [row for row in done if row["formula"] not in void and "elastic_unstable" not in row["quality"]]
     by_sign = [row["formula"] for row in sorted(sound, key=lambda row: row[column])]
     by_size = [row["formula"] for row in sorted(sound, key=lambda row: -abs(row[column]))]
     assert by_size not in (by_sign, by_sign[::-1])
