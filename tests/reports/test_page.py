@@ -28,8 +28,8 @@ expect.set_options(timeout=120_000)
 pytestmark = pytest.mark.everything
 
 RESULTS = Path(__file__).parents[2] / "atlas/results"
-# Cs2Se, Si, MgO in two structures, PbTe, PbS, GaP, LiF and ZrO2 with unstable phonons, and SnSe, which has no gap.
-NUMBERS = (1011695, 149, 1265, 1009127, 19717, 21276, 2490, 1009009, 1565, 2693)
+# Cs2Se, Si, MgO in two structures, PbTe, PbS, GaP, LiF and ZrO2 with unstable phonons, RbCaF3, and SnSe with no gap.
+NUMBERS = (1011695, 149, 1265, 1009127, 19717, 21276, 2490, 1009009, 1565, 3654, 2693)
 ODD_NAME = '=1+1,"</script><img src=x onerror=alert(1)> & $table #?'
 PHONE = {"width": 360, "height": 640}
 
