@@ -1,69 +1,47 @@
-"""States as the compiled loops hold them: a few side by side, with one bundle for each plane wave and component."""
+"""States as the compiled loops hold them: a few side by side, with one bundle for each row."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from ...arrays import Array
 from .loops import BUNDLE_BYTES, Integer, LoopBody, lanes
-from .programs import Address, LoopCall, Scratch
-
-# Each component ends with two more rows, for waves that are absent: one of zeros to read, and one to write.
-ZERO, DISCARD = -2, -1
+from .programs import Address, LoopCall, Scratch, Values
 
 
-@dataclass(frozen=True)
-class BundleLayout:
-    """Of the states in one basis. Its methods give calls for a `Program`."""
+class BundleLayout(NamedTuple):
+    """Of states with up to `capacity` rows. Its methods give calls for a `Program`, which is given the "rows"."""
 
-    waves: int
+    capacity: int
     components: int
     dtype: np.dtype
 
-    @property
-    def rows(self) -> int:
-        return self.components * (self.waves + 2)
+    def room(self, name: str, component: int = 0) -> Address:
+        """Before it there is one more plane wave, which stands for those that are absent."""
+        return Address(Scratch(name, self.components + self.capacity), (self.components + component) * BUNDLE_BYTES)
 
-    def room(self, name: str) -> Scratch:
-        return Scratch(name, self.rows)
-
-    def component(self, states: Scratch, component: int) -> Address:
-        return Address(states, component * (self.waves + 2) * BUNDLE_BYTES)
-
-    def padded(self, values: Array, filling: float = 0) -> Array:
-        """From one row for each row of a state, to one for each bundle."""
-        result = np.full((self.components, self.waves + 2, *values.shape[1:]), filling, values.dtype)
-        result[:, : self.waves] = values.reshape(self.waves, self.components, *values.shape[1:]).swapaxes(0, 1)
-        return result.reshape(self.rows, *values.shape[1:])
-
-    def columns(self, name: str, states: Array) -> dict[str, Array | int]:
-        """One group of columns, with any strides, as a run takes it. For pairs, the first of each."""
-        rows, count = states.shape
-        assert (rows, states.dtype) == (self.waves * self.components, self.dtype) and count <= lanes(self.dtype)
-        return dict(zip(_names(name), (states, *states.strides, count), strict=True))
-
-    def gather(self, target: Scratch, name: str, width: int = 1) -> list[LoopCall]:
+    def gather(self, target: Address, name: str, width: int = 1) -> LoopCall:
         """From the `columns` of this name, `width` neighbouring numbers each. Lanes that stay free hold zeros."""
-        return [self._copy(target, name, inwards=True, width=width), *self.clear_padding(target)]
+        return LoopCall(_copy, self.dtype, "rows", target, *_names(name), inwards=True, width=width)
 
-    def scatter(self, name: str, source: Scratch, width: int = 1) -> list[LoopCall]:
-        return [self._copy(source, name, inwards=False, width=width)]
-
-    def clear_padding(self, states: Scratch) -> list[LoopCall]:
-        stride = self.waves + 2
-        return [
-            clear(Address(states, (stride + row) * BUNDLE_BYTES), self.components, stride) for row in (ZERO, DISCARD)
-        ]
+    def scatter(self, name: str, source: Address, width: int = 1) -> LoopCall:
+        return LoopCall(_copy, self.dtype, "rows", source, *_names(name), inwards=False, width=width)
 
     def diagonal(
-        self, target: Scratch, by_row: Array, by_lane: Address | Array | str, source: Scratch, inverse: bool
+        self, target: Address, by_row: str, by_lane: Address | str, source: Address, inverse: bool
     ) -> LoopCall:
         """target += (by_row + by_lane) source; or with `inverse`, target = source over that real sum."""
-        factors = self.padded(by_row.astype(self.dtype.char.lower()), 1)
-        return LoopCall(_diagonal, self.dtype, self.rows, target, factors, by_lane, source, inverse=inverse)
+        return LoopCall(_diagonal, self.dtype, "rows", target, by_row, by_lane, source, inverse=inverse)
 
-    def _copy(self, bundles: Scratch, name: str, **kind: int) -> LoopCall:
-        return LoopCall(_copy, self.dtype, self.waves, bundles, *_names(name), components=self.components, **kind)
+
+def capacity(count: int) -> int:
+    """Room that most k-points share, and with it their programs. Strides of a power of two would clash in the cache."""
+    return 2 ** count.bit_length() + 7
+
+
+def columns(name: str, states: Array) -> Values:
+    """One group of columns, with any strides, as a run takes it. For pairs, the first of each."""
+    return dict(zip(_names(name), (states, *states.strides, states.shape[1]), strict=True))
 
 
 def groups(count: int, dtype: np.dtype) -> list[slice]:
@@ -79,7 +57,7 @@ def by_lane(values: Array, dtype: np.dtype) -> Array:
     return padded.reshape(len(values), padded.shape[1] // width, width).swapaxes(0, 1).repeat(2, axis=2)
 
 
-def clear(first: Address | Scratch, count: int, stride: int = 1) -> LoopCall:
+def clear(first: Address, count: int | str, stride: int = 1) -> LoopCall:
     return LoopCall(_clear, np.dtype(complex), count, first, stride * BUNDLE_BYTES)
 
 
@@ -93,14 +71,13 @@ def _clear(body: LoopBody, count: Integer, first: Integer, stride: Integer) -> N
 
 def _copy(
     body: LoopBody,
-    waves: Integer,
+    rows: Integer,
     bundles: Integer,
     states: Integer,
     row_stride: Integer,
     column_stride: Integer,
     count: Integer,
     *,
-    components: int,
     inwards: bool,
     width: int,
 ) -> None:
@@ -115,17 +92,15 @@ def _copy(
             body.store(bundle, body.zero())
         body.repeat(count, lambda j: move(bundle + j * column_bytes, state + j * column_stride, width))
 
-    def copy(wave: Integer) -> None:
-        for component in range(components):
-            bundle = bundles + ((waves + 2) * component + wave) * BUNDLE_BYTES
-            state = states + (wave * components + component) * row_stride
-            with body.if_equal([(count, body.lanes // width), (column_stride, column_bytes)]) as (then, otherwise):
-                with then:
-                    move(bundle, state, body.lanes)
-                with otherwise:
-                    one_by_one(bundle, state)
+    def copy(row: Integer) -> None:
+        bundle, state = bundles + row * BUNDLE_BYTES, states + row * row_stride
+        with body.if_equal([(count, body.lanes // width), (column_stride, column_bytes)]) as (then, otherwise):
+            with then:
+                move(bundle, state, body.lanes)
+            with otherwise:
+                one_by_one(bundle, state)
 
-    body.repeat(waves, copy)
+    body.repeat(rows, copy)
 
 
 def _diagonal(

@@ -7,51 +7,46 @@ import numpy as np
 
 from ...arrays import Array
 from ..interface import stalled
-from .bundles import BundleLayout, clear
+from .bundles import BundleLayout, clear, columns
 from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody, lanes
-from .programs import Address, Calls, LoopCall, Program, Scratch
+from .programs import Address, Calls, LoopCall, Program
 
 _FAR_AHEAD = 1e-4  # of the squared tolerance: such a state waits for the others, or it would gather rounding errors
 _NORM, _NEW_NORM, _CURVATURE, _FLOOR = range(4)  # the bundles of scalars
 _START, _STEP, _FINISH = range(3)
 
 
-class ConjugateGradients:
+def solver_program(layout: BundleLayout, operator: Calls, precondition: Callable[[Address, Address], Calls]) -> Program:
     """`operator` takes the scratch "states" to "images". `precondition(target, source)` gives the calls of M."""
+    solution, residual, direction, image = map(layout.room, ("solution", "residual", "states", "images"))
 
-    def __init__(
-        self, layout: BundleLayout, operator: Calls, precondition: Callable[[Scratch, Scratch], Calls]
-    ) -> None:
-        solution, residual, direction, image = map(layout.room, ("solution", "residual", "states", "images"))
-        self._layout, rows = layout, layout.rows
+    def dots(left: Address, right: Address, scalar: int) -> LoopCall:
+        return LoopCall(_dots, layout.dtype, "rows", left, right, Address("scalars", scalar * BUNDLE_BYTES))
 
-        def dots(left: Scratch, right: Scratch, scalar: int) -> LoopCall:
-            return LoopCall(_dots, layout.dtype, rows, left, right, Address("scalars", scalar * BUNDLE_BYTES))
+    turn = [*precondition(image, residual), dots(residual, image, _NEW_NORM)]
+    turn.append(LoopCall(_turn, layout.dtype, "rows", direction, image, "scalars"))
+    advance = LoopCall(_advance, layout.dtype, "rows", solution, residual, direction, image, "scalars")
+    return Program(
+        [layout.gather(solution, "x"), layout.gather(residual, "r"), clear(direction, "rows"), *turn],
+        [*operator, dots(direction, image, _CURVATURE), advance, *turn],
+        [layout.scatter("x", solution), layout.scatter("r", residual)],
+    )
 
-        turn = [*precondition(image, residual), dots(residual, image, _NEW_NORM)]
-        turn.append(LoopCall(_turn, layout.dtype, rows, direction, image, "scalars"))
-        advance = LoopCall(_advance, layout.dtype, rows, solution, residual, direction, image, "scalars")
-        self._program = Program(
-            [*layout.gather(solution, "x"), *layout.gather(residual, "r"), clear(direction, rows), *turn],
-            [*operator, dots(direction, image, _CURVATURE), advance, *turn],
-            [*layout.scatter("x", solution), *layout.scatter("r", residual)],
-        )
 
-    def improve(self, solution: Array, residual: Array, tolerance: float, most_steps: int, **values: Array) -> int:
-        """In place, until the mean of r†Mr is below tolerance²/2. `values` are for the operators. Returns the steps."""
-        scalars = np.zeros((4, 2 * lanes(self._layout.dtype)), self._layout.dtype.char.lower())
-        scalars[_FLOOR] = _FAR_AHEAD * tolerance**2
-        states = self._layout.columns("x", solution) | self._layout.columns("r", residual)
-        run = self._program.bound(**states, **values, scalars=scalars)
-        run(_START)
-        for step in range(most_steps):
-            if (total := sum(scalars[_NORM, ::2].tolist())) <= solution.shape[1] * tolerance**2 / 2:
-                run(_FINISH)
-                return step
-            if not math.isfinite(total):
-                break
-            run(_STEP)
-        raise stalled()
+def iterate(solver: Program, solution: Array, residual: Array, tolerance: float, most_steps: int, shifts: Array) -> int:
+    """In place, until the mean of r†Mr is below tolerance²/2. `shifts` are for the operators. Returns the steps."""
+    scalars = np.zeros((4, 2 * lanes(solution.dtype)), solution.real.dtype)
+    scalars[_FLOOR] = _FAR_AHEAD * tolerance**2
+    run = solver.bound(**columns("x", solution), **columns("r", residual), shifts=shifts, scalars=scalars)
+    run(_START)
+    for step in range(most_steps):
+        if (total := sum(scalars[_NORM, ::2].tolist())) <= solution.shape[1] * tolerance**2 / 2:
+            run(_FINISH)
+            return step
+        if not math.isfinite(total):
+            break
+        run(_STEP)
+    raise stalled()
 
 
 def _dots(body: LoopBody, rows: Integer, left: Integer, right: Integer, sums: Integer) -> None:

@@ -20,29 +20,35 @@ _RADICES = range(2, 14)
 
 
 class Line(NamedTuple):
-    """The bundle of each index is at `start`, in the place that `places` gives: (index,), or (line, index)."""
+    """Its bundles lie from `start` on, in the places that a `source_table` or a `target_table` gives."""
 
     start: Address
-    places: Array
+    table: Address | Array
 
 
-def line_transform(source: Line, target: Line, dtype: np.dtype) -> list[LoopCall]:
-    size = source.places.shape[-1]
-    (passes, frequencies), calls = _passes(size), []
-    between = Line(Address(Scratch("between passes", size)), np.arange(size))
+def source_table(places: Array) -> Array:
+    """From the place of each index of a line, which is the last axis."""
+    return _table(places, _passes(places.shape[-1])[0][0][0])
 
-    def located(line: Line, indices: Array) -> tuple[Address, Address]:
-        assert BUNDLE_BYTES * int(line.places.max()) < 2**31
-        table = (BUNDLE_BYTES * line.places.take(indices.ravel(), axis=-1)).astype(np.int32)
-        return line.start, Address(table, inner=table.strides[0] if table.ndim > 1 else 0)
 
+def target_table(places: Array) -> Array:
+    return _table(places, _passes(places.shape[-1])[1])
+
+
+def line_transform(size: int, source: Line, target: Line, dtype: np.dtype) -> list[LoopCall]:
+    passes, calls = _passes(size)[0], []
     for number, (places, twiddles) in enumerate(passes, 1):
-        read = located(source if number == 1 else between, places)
-        written = located(target, frequencies) if number == len(passes) else located(between, places)
+        between = Line(Address(Scratch("between passes", size)), _table(np.arange(size), places))
+        read, written = source if number == 1 else between, target if number == len(passes) else between
         factors = 0 if twiddles is None else twiddles.astype(dtype, order="C")
         kind = {"radix": places.shape[1], "twiddled": twiddles is not None}
         calls.append(LoopCall(_butterflies, dtype, len(places), *read, *written, factors, **kind))
     return calls
+
+
+def _table(places: Array, indices: Array) -> Array:
+    assert BUNDLE_BYTES * int(places.max()) < 2**31
+    return (BUNDLE_BYTES * places.take(indices.ravel(), axis=-1)).astype(np.int32, copy=False)
 
 
 def _split(size: int, radix: int) -> tuple[Array, Array | None, Array]:

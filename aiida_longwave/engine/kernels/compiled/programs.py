@@ -1,8 +1,12 @@
-"""Sequences of compiled loops that run as one call. A line of a grid is too little work for a call from Python."""
+"""Sequences of compiled loops that run as one call. A line of a grid is too little work for a call from Python.
+
+A program names what belongs to a k-point, so that it is put together once and serves them all.
+"""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from itertools import accumulate
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -12,6 +16,8 @@ from .loops import BUNDLE_BYTES, Integer, LoopBody
 
 _ARGUMENTS = 6  # every loop is called with this many; one that takes fewer ignores the rest
 _WORDS = 1 + 3 * _ARGUMENTS
+
+Values = dict[str, Array | int]
 
 
 class Scratch(NamedTuple):
@@ -25,7 +31,7 @@ _NAMED = Scratch, str
 
 
 class Address(NamedTuple):
-    """An address, `offset` bytes from that of `base`. A string stands for what each run gives under that name.
+    """An address, `offset` bytes from that of `base`. A string stands for what is given under that name.
 
     It moves by `inner` bytes with each turn of the enclosing `Repeat`, and by `outer` with the one around that.
     """
@@ -60,7 +66,7 @@ class LoopCall:
 
 
 class Repeat(NamedTuple):
-    turns: int
+    turns: int | str
     calls: Sequence["LoopCall | Repeat"]
 
 
@@ -80,8 +86,9 @@ class Program:
         for call in self._calls:  # it grows
             if isinstance(call, Repeat):
                 first = 8 * _WORDS * len(self._calls)
-                words += [repeat, call.turns, 0, 0, first, 0, 0, len(call.calls), 0, 0, 0, 1, 0, *[0] * 6]
-                bases += [None, "table", None, None, None, None]
+                name, turns = (call.turns, 0) if isinstance(call.turns, str) else (None, call.turns)
+                words += [repeat, turns, 0, 0, first, 0, 0, len(call.calls), 0, 0, 0, 1, 0, *[0] * 6]
+                bases += [name, "table", None, None, None, None]
                 self._calls += call.calls
             else:
                 words += call.words
@@ -90,24 +97,41 @@ class Program:
         for room in (base for base in distinct if isinstance(base, Scratch)):
             sizes[room.name] = max(room.bundles * BUNDLE_BYTES, sizes.get(room.name, 0))
         *starts, self._scratch_bytes = accumulate(sizes.values(), initial=0)
-        self._names = [base for base in distinct if isinstance(base, str) and base != "table"]
-        # Each start is relative to one of the addresses that `bound` lists: zero, the scratch, the table, the names.
-        slots = {None: 0, "table": 2} | {name: slot for slot, name in enumerate(self._names, 3)}
+        # Each start is relative to the number in a slot: zero, the scratch, or one that has a name.
+        self._open = {name: slot for slot, name in enumerate((b for b in distinct if isinstance(b, str)), 2)}
+        self._slot_count = 2 + len(self._open)
         start_of = dict(zip(sizes, starts, strict=True))
-        known = np.array([(1, start_of[b.name]) if isinstance(b, Scratch) else (slots[b], 0) for b in distinct])
+        known = np.array(
+            [(1, start_of[b.name]) if isinstance(b, Scratch) else (self._open[b] if b else 0, 0) for b in distinct]
+        )
         order = {base: place for place, base in enumerate(distinct)}
         self._slots, offsets = known[[order[base] for base in bases]].T.reshape(2, -1, _ARGUMENTS)
         self._table = np.array(words, np.int64).reshape(-1, _WORDS)
         self._table[:, 1::3] += offsets
+        self._given: Values = {}
+
+    def given(self, values: Values) -> Self:
+        """A copy that knows those of its names that `values` has, and keeps their arrays."""
+        program, numbers, known = copy(self), [0] * self._slot_count, self._open.keys() & values.keys()
+        program._open, program._table, program._given = dict(self._open), self._table.copy(), self._given | values
+        for name in known:
+            value = values[name]
+            assert isinstance(value, int) or value.flags.c_contiguous
+            numbers[program._open.pop(name)] = _number(value)
+        program._table[:, 1::3] += np.array(numbers)[self._slots]
+        return program
 
     def bound(self, **values: Array | int) -> Callable[[int], None]:
         """A function that runs the section with a given number. The caller keeps the arrays alive."""
         # One allocation holds the table and then the scratch, which starts on a line of the cache.
         room = np.empty(self._table.size + (self._scratch_bytes + BUNDLE_BYTES) // 8, np.int64)
         table, start = room[: self._table.size].reshape(-1, _WORDS), _number(room)
-        scratch = -(-(start + table.nbytes) // BUNDLE_BYTES) * BUNDLE_BYTES
+        numbers, values["table"] = [0] * self._slot_count, start
+        numbers[1] = -(-(start + table.nbytes) // BUNDLE_BYTES) * BUNDLE_BYTES
+        for name, slot in self._open.items():
+            numbers[slot] = _number(values[name])
         table[:] = self._table
-        table[:, 1::3] += np.array([0, scratch, start, *[_number(values[name]) for name in self._names]])[self._slots]
+        table[:, 1::3] += np.array(numbers)[self._slots]
 
         def run(section: int, _kept: object = room) -> None:
             self._repeat(1, start + 8 * _WORDS * section, 1, 0)

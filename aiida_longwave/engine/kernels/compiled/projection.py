@@ -5,6 +5,7 @@ the arithmetic of a complex matrix, and a fraction of its memory.
 """
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,65 +13,88 @@ from ...arrays import Array
 from ...solvers.blocks import blocks
 from .bundles import BundleLayout
 from .loops import BUNDLE_BYTES, REGISTERS, Bundle, Integer, LoopBody
-from .programs import Address, LoopCall, Scratch
+from .programs import Address, LoopCall, Scratch, Values
 
 _WIDEST = min(18, REGISTERS - 3)  # functions, whose amplitudes stay in the registers
 
 
-def separable_calls(layout: BundleLayout, factors: Sequence[tuple[Array, Array]], couplings: Array) -> list[LoopCall]:
-    """They add B D B† of the scratch "states" to "images"."""
-    narrow = {id(table): _narrow(table) for table, _ in factors}
-    parts = [(part, phase) for table, phase in factors for part in narrow[id(table)]]
-    amplitudes, coupled = (Scratch(name, len(couplings)) for name in ("amplitudes", "coupled"))
+class Part(NamedTuple):
+    """The name of a real table, (rows, `width` functions), and that of a phase for each row if it has one."""
+
+    table: str
+    width: int
+    phases: str | None = None
+
+
+Parts = tuple[Part, ...]
+
+
+def projector_parts(factors: Sequence[tuple[Array, Array]]) -> tuple[Parts, Values]:
+    """From each atom's table and phases."""
+    parts, values, known = list[Part](), Values(), dict[int, Parts]()
+    for atom, (table, phases) in enumerate(factors):
+        if id(table) not in known:
+            known[id(table)], tables = _narrow(f"projectors_{atom}", table)
+            values |= tables
+        values[f"phases_{atom}"] = phases
+        parts += [Part(part.table, part.width, f"phases_{atom}") for part in known[id(table)]]
+    return tuple(parts), values
+
+
+def ket_parts(name: str, kets: Array) -> tuple[Parts, Values]:
+    """The real and the imaginary part of a ket are functions of their own."""
+    return _narrow(name, np.ascontiguousarray(kets).view(kets.real.dtype))
+
+
+def separable_calls(layout: BundleLayout, parts: Parts) -> list[LoopCall]:
+    """They add B D B† of the scratch "states" to "images", where D is "couplings" and B has that many "waves"."""
+    count = layout.components * sum(part.width for part in parts)
+    amplitudes, coupled = (Scratch(name, count) for name in ("amplitudes", "coupled"))
 
     def of_all(write: Callable[..., None], states: str, weights: Scratch) -> list[LoopCall]:
         return [
             call
             for s in range(layout.components)
-            for call in _calls(write, parts, layout.component(layout.room(states), s), weights, layout, s)
+            for call in _calls(write, layout, "waves", parts, layout.room(states, s), weights, s)
         ]
 
-    mix = LoopCall(_mix, layout.dtype, len(couplings), couplings, amplitudes, coupled)
+    mix = LoopCall(_mix, layout.dtype, count, "couplings", amplitudes, coupled)
     return [*of_all(_project, "states", amplitudes), mix, *of_all(_add_expanded, "images", coupled)]
 
 
 def add_projected(
-    layout: BundleLayout, target: Scratch, kets: Array, weights: Address | Array, source: Scratch
+    layout: BundleLayout, target: Address, kets: Parts, weights: Address | Array, source: Address
 ) -> list[LoopCall]:
-    """target += Σ_n |ket_n⟩ w_n ⟨ket_n|source⟩, with a bundle of real `weights` for each ket.
-
-    The real and the imaginary part of a ket are functions of their own.
-    """
-    tables = _narrow(layout.padded(kets.astype(layout.dtype, copy=False)).view(layout.dtype.char.lower()))
-    parts, amplitudes = [(table, None) for table in tables], Scratch("amplitudes", 2 * kets.shape[1])
-    whole = BundleLayout(layout.rows, 1, layout.dtype)
+    """target += Σ_n |ket_n⟩ w_n ⟨ket_n|source⟩, with a bundle of real `weights` for each ket."""
+    amplitudes, whole = Scratch("amplitudes", sum(part.width for part in kets)), layout._replace(components=1)
     return [
-        *_calls(_project, parts, source, amplitudes, whole),
-        LoopCall(_weigh, layout.dtype, kets.shape[1], amplitudes, weights),
-        *_calls(_add_expanded, parts, target, amplitudes, whole),
+        *_calls(_project, whole, "rows", kets, source, amplitudes),
+        LoopCall(_weigh, layout.dtype, amplitudes.bundles // 2, amplitudes, weights),
+        *_calls(_add_expanded, whole, "rows", kets, target, amplitudes),
     ]
 
 
 def _calls(
     write: Callable[..., None],
-    parts: Sequence[tuple[Array, Array | None]],
-    states: Address | Scratch,
-    amplitudes: Scratch,
     layout: BundleLayout,
+    rows: str,
+    parts: Parts,
+    states: Address,
+    amplitudes: Scratch,
     component: int = 0,
 ) -> list[LoopCall]:
-    """Each part is a real table, (rows, functions), with a phase for each row or with none."""
     calls, first = [], component
-    for table, phases in parts:
-        kind = {"width": table.shape[1], "stride": layout.components * BUNDLE_BYTES, "phased": phases is not None}
-        arrays = 0 if phases is None else phases, table, states, Address(amplitudes, first * BUNDLE_BYTES)
-        calls.append(LoopCall(write, layout.dtype, len(table), *arrays, **kind))
-        first += table.shape[1] * layout.components
+    for table, width, phases in parts:
+        kind = {"width": width, "stride": layout.components * BUNDLE_BYTES, "phased": phases is not None}
+        arrays = phases or 0, table, states, Address(amplitudes, first * BUNDLE_BYTES)
+        calls.append(LoopCall(write, layout.dtype, rows, *arrays, **kind))
+        first += width * layout.components
     return calls
 
 
-def _narrow(table: Array) -> list[Array]:
-    return [np.ascontiguousarray(table[:, part]) for part in blocks(table.shape[1], _WIDEST)]
+def _narrow(name: str, table: Array) -> tuple[Parts, Values]:
+    tables = {f"{name}_{part.start}": np.ascontiguousarray(table[:, part]) for part in blocks(table.shape[1], _WIDEST)}
+    return tuple(Part(name, table.shape[1]) for name, table in tables.items()), Values(tables)
 
 
 def _project(
@@ -87,7 +111,7 @@ def _project(
 ) -> None:
     def add(turn: Integer, *sums: Bundle) -> list[Bundle]:
         row = rows.backwards(turn)
-        value, functions = body.load(states + row * BUNDLE_BYTES), table + row * (width * body.real_bytes)
+        value, functions = body.load(states + row * stride), table + row * (width * body.real_bytes)
         value = value.times(*body.number(phases + row * body.number_bytes), conjugate=True) if phased else value
         return [total + value * body.real(functions + p * body.real_bytes) for p, total in enumerate(sums)]
 
@@ -115,7 +139,7 @@ def _add_expanded(
         chains = [sum(terms[first + 3 :: 3], terms[first]) for first in range(min(3, width))]  # their additions overlap
         value = sum(chains[1:], chains[0])
         value = value.times(*body.number(phases + row * body.number_bytes)) if phased else value
-        body.add(states + row * BUNDLE_BYTES, value)
+        body.add(states + row * stride, value)
 
     body.repeat(rows, add)
 

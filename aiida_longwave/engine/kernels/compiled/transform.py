@@ -5,16 +5,38 @@ line along z is transformed, worked on and transformed back while it is in the f
 """
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from math import prod
 
 import numpy as np
 
 from ...arrays import Array
-from .bundles import DISCARD, ZERO, BundleLayout, clear
-from .fourier import Line, line_transform
+from ..interface import Grid
+from .bundles import BundleLayout, capacity, clear
+from .fourier import Line, line_transform, source_table, target_table
 from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody
-from .programs import Address, Calls, LoopCall, Program, Repeat, Scratch
+from .programs import Address, Calls, LoopCall, Program, Repeat, Scratch, Values
+
+# Before the sticks and the layers there are two places for those that are absent: one of zeros, and one to write.
+_ZERO, _DISCARD = -2, -1
+
+
+def transform_for(miller: Array, grid: Grid, layout: BundleLayout) -> tuple["Transform", Values]:
+    """And what its programs must be given about these plane waves."""
+    (nx, ny, nz), (x, y, z) = grid, (miller % grid).T
+    filled = np.zeros((ny, nz), bool)
+    filled[y, z] = True
+    reached = filled.any(axis=0)
+    # For each line along an axis, which wave, stick or layer has each frequency.
+    sticks, layers = (np.where(has, has.cumsum(dtype=np.int32).reshape(has.shape) - 1, -1) for has in (filled, reached))
+    waves = np.full((count := int(filled.sum()), nx), -layout.components, np.int32)
+    waves[sticks[y, z], x] = np.arange(len(miller)) * layout.components
+    values: Values = {"sticks": count, "layers": int(reached.sum())}
+    for axis, places in zip("xyz", (waves, sticks.T[reached], layers), strict=True):
+        values[f"{axis}_out"] = source_table(places if axis == "x" else np.where(places < 0, _ZERO, places))
+        # The way back is the same transform again, which leaves each frequency at the place of its negative.
+        values[f"{axis}_back"] = target_table(places[..., -np.arange(places.shape[-1])])
+    return _shared_transform(grid, layout, capacity(count)), values
 
 
 class Transform:
@@ -24,25 +46,20 @@ class Transform:
     complex, and "potential" is real. In a program for pairs, the number after each of "u" has the "second_field".
     """
 
-    def __init__(self, miller: Array, grid: tuple[int, ...], layout: BundleLayout) -> None:
-        self._grid, self.layout, self._dtype = grid, layout, layout.dtype
-        (nx, ny, nz), (x, y, z) = grid, (miller % grid).T
-        sticks, stick_of_wave = np.unique(y * nz + z, return_inverse=True)
-        layers, layer_of_stick = np.unique(sticks % nz, return_inverse=True)
-        self._counts = len(miller), len(sticks), len(layers)
-        # For each line along an axis, which wave, stick or layer has each frequency.
-        self._places = [np.full(shape, -1, np.int32) for shape in [(len(sticks), nx), (len(layers), ny), (nz,)]]
-        self._places[0][stick_of_wave, x] = np.arange(len(miller))
-        self._places[1][layer_of_stick, sticks // nz] = np.arange(len(sticks))
-        self._places[2][layers] = np.arange(len(layers))
-        self._sticks, self._plane = Scratch("sticks", nx * (len(sticks) + 2)), Scratch("plane", ny * (len(layers) + 2))
+    def __init__(self, grid: Grid, layout: BundleLayout, most_sticks: int) -> None:
+        self._grid, self.layout, self._dtype, (nx, ny, nz) = grid, layout, layout.dtype, grid
+        self._strides = most_sticks - _ZERO, (nz - _ZERO) | 1
+        self._sticks, self._plane = (
+            Address(Scratch(name, rows * stride), -_ZERO * BUNDLE_BYTES)
+            for name, rows, stride in zip(("sticks", "plane"), (nx, ny), self._strides, strict=True)
+        )
         self._line, self._states, self._images = Scratch("line", nz), layout.room("states"), layout.room("images")
 
     @cached_property
     def times_potential(self) -> Calls:
         scale = np.array([1 / prod(self._grid)], np.finfo(self._dtype).dtype)
         work = self._call(_multiply, self._line, self._along_z("potential", scale.itemsize), scale)
-        return [*self._around(lambda _: work, out=True, back=True), *self.layout.clear_padding(self._images)]
+        return self._around(lambda _: work, out=True, back=True)
 
     @cached_property
     def to_values(self) -> Program:
@@ -88,58 +105,46 @@ class Transform:
         return LoopCall(write, self._dtype, self._grid[2], *arrays)
 
     def _from_columns(self, work: Callable[[Address], LoopCall], width: int = 1) -> Program:
-        return Program([*self.layout.gather(self._states, "u", width), *self._around(work, out=True)])
+        return Program([self.layout.gather(self._states, "u", width), *self._around(work, out=True)])
 
     def _to_columns(self, work: Callable[[Address], LoopCall], width: int = 1) -> Program:
-        return Program([*self._around(work, back=True), *self.layout.scatter("u", self._images, width)])
+        return Program([*self._around(work, back=True), self.layout.scatter("u", self._images, width)])
 
     def _around(self, work: Callable[[Address], LoopCall], out: bool = False, back: bool = False) -> Calls:
         """`work` gives the call for one line, from the place of its "values"."""
-        (nx, ny, _), (_, sticks, layers) = self._grid, self._counts
-        calls: list[LoopCall | Repeat] = [
-            clear(Address(room, count * BUNDLE_BYTES), rows, count + 2)
-            for room, count, rows in [(self._sticks, sticks, nx), (self._plane, layers, ny)] * out
+        (nx, ny, _), components = self._grid, self.layout.components
+        zeros = [
+            (self._states, components, 1),
+            (self._sticks, nx, self._strides[0]),
+            (self._plane, ny, self._strides[1]),
         ]
-        for component in range(self.layout.components):
-            x, y, z = self._out[component] if out else ([], [], [])
-            x_back, y_back, z_back = self._back[component] if back else ([], [], [])
+        calls: list[LoopCall | Repeat] = [clear(Address(room.base), *counts) for room, *counts in zeros if out]
+        for component in range(components):
+            x, y, z = self._passes(component, out=True) if out else ([], [], [])
+            x_back, y_back, z_back = self._passes(component, out=False) if back else ([], [], [])
             line = [*z, work(self._along_z("values", BUNDLE_BYTES, component)), *z_back]
-            plane = [Repeat(layers, y), Repeat(ny, line), Repeat(layers, y_back)]
-            calls += [Repeat(sticks, x), Repeat(nx, plane), Repeat(sticks, x_back)]
+            plane = [Repeat("layers", y), Repeat(ny, line), Repeat("layers", y_back)]
+            calls += [Repeat("sticks", x), Repeat(nx, plane), Repeat("sticks", x_back)]
         return calls
 
-    @cached_property
-    def _out(self) -> list[list[list[LoopCall]]]:
-        """By component and axis."""
-        return [
-            [line_transform(waves, points, self._dtype) for waves, points in lines]
-            for lines in self._lines(self._states, ZERO)
+    def _passes(self, component: int, out: bool) -> list[list[LoopCall]]:
+        """For each axis, between a line by its frequencies and the same line by its points."""
+        (sticks, layers), found = self._strides, []
+        waves = self.layout.room("states" if out else "images", component)
+        lines = [
+            (waves, self._sticks._replace(inner=BUNDLE_BYTES), sticks),
+            (self._sticks._replace(outer=sticks * BUNDLE_BYTES), self._plane._replace(inner=BUNDLE_BYTES), layers),
+            (self._plane._replace(inner=layers * BUNDLE_BYTES), Address(self._line), 1),
         ]
+        for axis, size, (by_frequency, by_point, stride) in zip("xyz", self._grid, lines, strict=True):
+            table = Address(f"{axis}_{'out' if out else 'back'}", inner=0 if axis == "z" else 4 * size)
+            points = Line(by_point, (target_table if out else source_table)(stride * np.arange(size)))
+            ends = (Line(by_frequency, table), points) if out else (points, Line(by_frequency, table))
+            found.append(line_transform(size, *ends, self._dtype))
+        return found
 
-    @cached_property
-    def _back(self) -> list[list[list[LoopCall]]]:
-        """The same transform again, which leaves each frequency at the place of its negative."""
-        return [
-            [
-                line_transform(points, Line(start, places[..., -np.arange(places.shape[-1])]), self._dtype)
-                for (start, places), points in lines
-            ]
-            for lines in self._lines(self._images, DISCARD)
-        ]
 
-    def _lines(self, states: Scratch, absent: int) -> list[list[tuple[Line, Line]]]:
-        """For each component and axis, a line by its frequencies and by its points."""
-        _, sticks, layers = lengths = [count + 2 for count in self._counts]
-        x, y, z = (np.where(p < 0, length + absent, p) for p, length in zip(self._places, lengths, strict=True))
-        along_x, along_y, along_z = map(np.arange, self._grid)
-        stick = Line(Address(self._sticks, inner=BUNDLE_BYTES), sticks * along_x)
-        layer = Line(Address(self._plane, inner=BUNDLE_BYTES), layers * along_y)
-        others = [
-            (Line(Address(self._sticks, outer=sticks * BUNDLE_BYTES), y), layer),
-            (Line(Address(self._plane, inner=layers * BUNDLE_BYTES), z), Line(Address(self._line), along_z)),
-        ]
-        components = range(self.layout.components)
-        return [[(Line(self.layout.component(states, component), x), stick), *others] for component in components]
+_shared_transform = lru_cache(64)(Transform)
 
 
 def _multiply(body: LoopBody, points: Integer, line: Integer, field: Integer, scale: Integer) -> None:
