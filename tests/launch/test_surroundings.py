@@ -12,6 +12,7 @@ import pytest
 from aiida import orm
 from aiida.engine import WorkChain, while_
 from aiida.manage import get_manager
+from aiida.schedulers import JobInfo, JobState
 
 import aiida_longwave
 from aiida_longwave.engine.errors import LongwaveError
@@ -38,6 +39,19 @@ def test_compute_works_inside_a_running_loop_which_goes_on_afterwards(any_code, 
     marker = asyncio.new_event_loop()
     assert get_manager().get_runner(loop=marker, communicator=None).loop is marker  # so `submit` gets the broker
     get_manager().reset_runner()
+
+
+def test_the_end_of_a_job_is_noticed_without_a_poll(code, silicon, tiny, monkeypatch):
+    polls = []
+
+    def still_running(*_, **__):
+        """For half a minute."""
+        polls.append(orm.QueryBuilder().append(orm.CalcJobNode, project="attributes.job_id").all(flat=True))
+        return {job: JobInfo({"job_id": job, "job_state": JobState.RUNNING}) for job in polls[-1] if len(polls) < 30}
+
+    monkeypatch.setattr(type(code.computer.get_scheduler()), "get_jobs", still_running)
+    result = aiida_longwave.compute(silicon, **tiny, properties=["total_energy"], code=code, cache=False)
+    assert 0 < len(polls) < 30 and result["results"]["total_energy"]["value"] < 0
 
 
 LATER_CELL = """
