@@ -9,11 +9,13 @@ import numpy as np
 import psutil
 import pytest
 
+from aiida_longwave.engine.bands.anywhere import StatesAnywhere
 from aiida_longwave.engine.errors import LongwaveError, NoGap, OutOfMemory
 from aiida_longwave.engine.runtime.forks import run_forked
 from aiida_longwave.engine.runtime.process import FORKS_SURVIVE
 from aiida_longwave.engine.runtime.runtime import Runtime
 from aiida_longwave.engine.runtime.teams import TeamLayout
+from aiida_longwave.engine.settings import Resources
 
 pytestmark = pytest.mark.skipif(not FORKS_SURVIVE, reason="forks are used on Linux only")
 
@@ -34,6 +36,13 @@ def test_each_kpoint_is_visited_once():
     sums = sweep_on_three(lambda index: {"indices": [index], "processes": [os.getpid()]})
     assert sorted(sums["indices"]) == [0, 1, 2, 3, 4]
     assert len(set(sums["processes"])) == 3
+
+
+def test_a_phonon_borrows_the_ground_state_of_other_ranks(compute, silicon, monkeypatch):
+    monkeypatch.delattr(StatesAnywhere, "_solved")
+    stages, mesh = {"ground_state": {}, "phonon": {"qpoint": [1 / 3, 0, 0]}}, {"kmesh": (3, 3, 3), "kshifts": [[0] * 3]}
+    alone, shared = (compute(silicon, stages, Resources(threads), **mesh)["dynamical_matrix"] for threads in (1, 3))
+    assert abs(shared - alone).max() < 1e-9
 
 
 def test_a_failure_in_a_fork_reaches_the_caller():

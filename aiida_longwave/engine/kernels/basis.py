@@ -81,12 +81,12 @@ class Basis:
     ) -> None:
         self.crystal, self.separable, self.back_end, self.points = crystal, separable, back_end, points
         self.keep = True  # False rebuilds a k-point at each visit, to save memory
-        self._radius, self._q, self._fixed = np.sqrt(2 * ecut), q, fixed
+        self._radius, self.q, self._fixed = np.sqrt(2 * ecut), q, fixed
         self._kept: dict[int, tuple[PlaneWaves, PlaneWaves]] = {}
         extents = []
         for pair in map(self._miller, points):
             require_plane_waves(min(map(len, pair)), bands // separable.components, ecut)
-            extents.append(np.ptp(np.vstack(pair), axis=0) + 1)
+            extents.append([np.ptp(row) + 1 for row in np.hstack([miller.T for miller in pair])])
         self.box = Box(tuple(int(extent) for extent in np.max(extents, axis=0)))
 
     def __getitem__(self, index: int) -> PlaneWaves:
@@ -99,13 +99,13 @@ class Basis:
         k = self.points[index]
         first, second = self._miller(k)
         start = PlaneWaves(self, k, first)
-        pair = start, start if self._q is None else PlaneWaves(self, k + self._q, second)
+        pair = start, start if self.q is None else PlaneWaves(self, k + self.q, second)
         if self.keep:
             self._kept[index] = pair
         return pair
 
     def _miller(self, k: Array) -> tuple[Array, Array]:
         first = miller_indices(self.crystal, self._radius, k)
-        if self._q is None or self._fixed:
+        if self.q is None or self._fixed:
             return first, first
-        return first, miller_indices(self.crystal, self._radius, k + self._q)
+        return first, miller_indices(self.crystal, self._radius, k + self.q)

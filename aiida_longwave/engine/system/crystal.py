@@ -39,7 +39,7 @@ class Crystal:
     def volume(self) -> float:
         return abs(float(np.linalg.det(self.lattice)))
 
-    @property
+    @cached_property
     def reciprocal(self) -> Array:
         """Reciprocal vectors, one a row, with the factor 2π."""
         return 2 * np.pi * np.linalg.inv(self.lattice).T
