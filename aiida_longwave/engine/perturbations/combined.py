@@ -10,6 +10,7 @@ import numpy as np
 from ..arrays import Array
 from ..model import Model
 from ..plan import DISPLACEMENT, FIELD, STRAIN
+from ..solvers.blocks import column_after_column
 from ..system.symmetry import LittleGroup, SpaceGroup
 from ..terms.xc import ExchangeCorrelation
 from .base import Fields, Orbitals, Perturbation
@@ -51,8 +52,9 @@ class Perturbations:
     def act(self, orbitals: Orbitals, combinations: Array | None = None) -> Array:
         """Shape (plane waves, bands, components or their combinations), as first-order states have."""
         weights = (np.eye(self.count) if combinations is None else combinations).astype(orbitals.states.dtype)
-        parts = (k.act(orbitals).reshape(k.count, -1).T @ weights[self.slices[name]] for name, k in self.kinds.items())
-        return reduce(iadd, parts).reshape(-1, orbitals.states.shape[1], weights.shape[1])
+        parts = (column_after_column(k.act(orbitals)).T @ weights[self.slices[name]] for name, k in self.kinds.items())
+        combined = reduce(iadd, parts).reshape(orbitals.states.shape[1], -1, weights.shape[1])
+        return np.ascontiguousarray(combined.swapaxes(0, 1))
 
     def scales(self, sizes: Array) -> Array:
         """A component that hardly responds is measured against the others of its kind."""

@@ -20,10 +20,11 @@ import numpy as np
 
 from ..arrays import Array
 from ..model import AtomicFields
+from ..solvers.blocks import by_column
 from ..system.symmetry import LittleGroup
 from ..terms.electrostatics import hartree_potential
 from ..terms.radial_field import RadialField
-from ..terms.series import EYE, VOIGT, VOIGT_INDEX, shift_factor, times_momentum, type_two
+from ..terms.series import EYE, VOIGT, VOIGT_INDEX, shift_factor, type_two
 from ..terms.spin import pauli_images, times_local_rotation
 from ..terms.xc import ExchangeCorrelation
 from .base import Fields, Orbitals, Perturbation
@@ -48,15 +49,43 @@ class Strain(Perturbation):
         return tensor[VOIGT_INDEX]
 
     def act(self, orbitals: Orbitals) -> Array:
-        wave = self._wave(orbitals, 1)
-        return (wave[VOIGT] + wave[VOIGT[::-1]]) / -2
+        """Of i ∂_δH^(β)_q. The q/2 in A V_k cancels the one in V_{k+q} A."""
+        projectors, states = orbitals.projectors, by_column(orbitals.states)
+        k = projectors.momenta[..., None].astype(states.dtype) / -2
+        plain, weighted = projectors.project(orbitals.states, 1, 1)
+        moved = projectors.expand(plain[0], 1)
+        moved -= 2 * k * states
+        both = weighted[1][VOIGT] + weighted[1][VOIGT[::-1]]
+        both[:3] += 2 * plain[0]
+        result = projectors.expand(both / -2, 0)
+        for part, beta, delta in zip(result, *VOIGT, strict=True):
+            part += k[beta] * moved[delta]
+            part += k[delta] * moved[beta]
+        return result
 
     def act_with_gradient(self, orbitals: Orbitals) -> Array:
-        wave = self._wave(orbitals, 2)
-        if orbitals.projectors.components > 1:
+        """Of i ∂_γ∂_δH^(β)_q. The terms are put in type-II order while they are still amplitudes, where that can be."""
+        projectors, states = orbitals.projectors, by_column(orbitals.states)
+        k = projectors.momenta[..., None].astype(states.dtype) / -2
+        plain, weighted = projectors.project(orbitals.states, 1, 2)
+        halfway = shift_factor(weighted, plain, 0.5)  # ⟨(K + q/2)_β B(k + q)|u⟩
+        result = projectors.expand(type_two(halfway[2])[VOIGT] / -2, 0)
+        # Two derivatives of B(k + q) D B(k)†|u⟩. The kinetic term joins them; its factor is K + q/2, not K + q.
+        upper = projectors.expand(plain[0], 2)
+        for alpha in range(3):
+            upper[alpha, alpha] += states
+        # What has one derivative on the left, [γ, δ, β]. With its mirror in γδ it is the rest of the wave.
+        cross = projectors.expand((halfway[1] + np.multiply.outer(EYE, plain[0]).astype(states.dtype)) / -2, 1)
+        kinetic = k * states / 2
+        for beta in range(3):
+            cross[:, beta, beta] += kinetic
+        for part, b, d in zip(result, *VOIGT, strict=True):
+            part += k[b] * upper[d] + k[d] * upper[b] - k * upper[b, d]
+            part += cross[:, d, b] + cross[d, :, b] + cross[:, b, d] + cross[b, :, d] - cross[b, d] - cross[d, b]
+        if projectors.components > 1:
             turned = pauli_images(orbitals.states)
-            wave += times_local_rotation([turned, velocity(orbitals.projectors, turned)])[2]
-        return type_two(wave)[VOIGT] / -2
+            result += type_two(times_local_rotation([turned, velocity(projectors, turned)])[2])[VOIGT] / -2
+        return result
 
     def fields(self) -> Iterator[Fields]:
         potential, core = (field.displaced(1)[VOIGT] / 1j for field in self._radial_fields())
@@ -84,24 +113,3 @@ class Strain(Perturbation):
     def _radial_fields(self) -> tuple[RadialField, RadialField]:
         potential = self._atoms.local.total().derivatives + hartree_potential(self.sphere, self._charge).derivatives
         return RadialField(self.sphere, potential), self._atoms.core.total()
-
-    def _wave(self, orbitals: Orbitals, order: int) -> Array:
-        """i times a q-derivative of the kinetic and separable H^(β)_q|u⟩, with the spins held: [δ, β] or [γ, δ, β]."""
-        projectors, states = orbitals.projectors, orbitals.states
-        k = projectors.momenta[..., None].astype(states.dtype)
-        plain, weighted = projectors.project(states, 1, order)
-        halfway = shift_factor(weighted, plain, 0.5)  # ⟨(K + q/2)_β B(k + q)|u⟩
-        # Two derivatives of B(k + q) D B(k)†|u⟩. The kinetic term joins them; its factor is K + q/2, not K + q.
-        lower, upper = (projectors.expand(plain[0], n) for n in (order - 1, order))
-        if order == 1:  # the q/2 in A V_k cancels the one in V_{k+q} A
-            upper += k * states
-            wave = times_momentum(lower, upper, 1, k)
-            wave += projectors.expand(weighted[1], 0)
-            return wave
-        lower += k * states / 2
-        upper[range(3), range(3)] += states
-        wave, cross = times_momentum(lower, upper, 2, k), projectors.expand(halfway[1], 1)
-        wave += cross
-        wave += cross.swapaxes(0, 1)
-        wave += projectors.expand(halfway[2][VOIGT], 0)[VOIGT_INDEX]
-        return wave

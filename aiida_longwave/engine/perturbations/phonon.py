@@ -40,7 +40,7 @@ class Displacements(Perturbation):
     def act(self, orbitals: Orbitals) -> Array:
         (value,), (weighted,) = orbitals.projectors.project(orbitals.states, 1, 0)
         end, states = orbitals.shifted_projectors, orbitals.states
-        result, start = np.empty((self.count, end.momenta.shape[1], states.shape[1]), states.dtype), 0
+        result, start = np.empty((self.count, states.shape[1], end.momenta.shape[1]), states.dtype).swapaxes(1, 2), 0
         for atom, moved in self._moves:
             directions, rows = moved.astype(states.dtype), end.atoms[atom]
             along, part = (directions @ end.momenta)[..., None], result[start : start + len(moved)]
@@ -53,7 +53,7 @@ class Displacements(Perturbation):
         projectors, states = orbitals.projectors, orbitals.states
         (value,), (weighted,) = projectors.project(states, 1, 0)
         k = projectors.momenta[..., None].astype(states.dtype)
-        result = np.empty((len(projectors.atoms), 3, 3, *states.shape), states.dtype)
+        result = np.empty((len(projectors.atoms), 3, 3, *states.shape[::-1]), states.dtype).swapaxes(3, 4)
         for rows, part in zip(projectors.atoms, result, strict=True):
             lower, upper = (projectors.expand(-1j * value, order, rows) for order in (0, 1))
             np.add(

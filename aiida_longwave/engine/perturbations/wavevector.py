@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Array
-from ..solvers.blocks import scale_rows
+from ..solvers.blocks import by_column
 from ..terms.separable import Projectors
 from ..terms.series import EYE, VOIGT, VOIGT_INDEX
 
@@ -13,7 +13,7 @@ def velocity(projectors: Projectors, states: Array) -> Array:
     value, gradient = projectors.project(states, 0, 1)[0]
     result = projectors.expand(value, 1)
     result += projectors.expand(gradient, 0)
-    result += scale_rows(projectors.momenta[..., None], states)
+    result += projectors.momenta[..., None].astype(states.dtype) * by_column(states)
     return result
 
 
@@ -24,7 +24,8 @@ def curvature(projectors: Projectors, states: Array) -> Array:
     result += projectors.expand(hessian[VOIGT], 0)[VOIGT_INDEX]
     result += cross
     result += cross.swapaxes(0, 1)
-    result[range(3), range(3)] += states
+    for alpha in range(3):
+        result[alpha, alpha] += states
     return result
 
 

@@ -21,6 +21,16 @@ def real_view(vectors: Array) -> Array:
     return np.ascontiguousarray(vectors).view(vectors.real.dtype)
 
 
+def by_column(vectors: Array) -> Array:
+    """The same, with each column in one piece. numpy is then quick with factors that depend on the row."""
+    return np.ascontiguousarray(vectors.swapaxes(-1, -2)).swapaxes(-1, -2)
+
+
+def column_after_column(vectors: Array) -> Array:
+    """The last two axes as one. It is no copy for vectors that lie `by_column`."""
+    return vectors.swapaxes(-1, -2).reshape(*vectors.shape[:-2], -1)
+
+
 def column_dots(left: Array, right: Array) -> Array:
     """Re ⟨left_j|right_j⟩."""
     sums = np.einsum("gj,gj->j", real_view(left), real_view(right))

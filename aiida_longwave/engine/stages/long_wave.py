@@ -23,6 +23,8 @@ from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN, StageResult
 from ..runtime.context import Context
 from ..runtime.runtime import Sums, add_up
 from ..runtime.storage import read_bands
+from ..solvers.blocks import column_after_column
+from ..solvers.blocks import overlaps as overlaps_of
 from ..system.generators import Generators, find_generators
 from ..system.vacuum import Sheet
 from ..terms.electrostatics import coulomb
@@ -83,17 +85,19 @@ def _band_terms(context: Context, chosen: Perturbations, generators: Generators,
         k_derivatives[:, part],
         read_bands(derivatives, "potential_derivatives", index, part) if chosen.has(FIELD) else None,
     )
-    bras = first_order.conj().reshape(size * bands, count)
+    bras = np.conjugate(first_order.swapaxes(0, 1), order="C").reshape(bands * size, count)
 
     def contract(name: str) -> Array:
         """⟨u¹|·⟩ for one kind's T4, or for T1."""
         if name in chosen.kinds:
-            return (chosen.kinds[name].act_with_gradient(orbitals).reshape(-1, size * bands) @ bras).imag.T
-        combined = (first_order.reshape(-1, count) @ generators.combinations.astype(dtype)).reshape(size, -1)
-        return (bras.T @ velocity(projectors, combined).reshape(3, size * bands, -1) @ generators.duals.conj().T).imag
+            kets = column_after_column(chosen.kinds[name].act_with_gradient(orbitals))
+            return (kets.reshape(-1, len(bras)) @ bras).imag.T
+        combined = (generators.combinations.conj().T.astype(dtype) @ bras.T).conj().reshape(-1, size).T
+        kets = column_after_column(velocity(projectors, combined)).reshape(-1, len(bras))
+        return (generators.duals.conj() @ (kets @ bras).reshape(3, -1, count)).imag.swapaxes(1, 2)
 
     moved, *gradients = context.runtime.spread(contract, ["velocity", *chosen.kinds])
-    overlaps = (bras.reshape(size, -1).T @ k_derivatives.reshape(size, -1)).reshape(bands, count, -1, 3)
+    overlaps = overlaps_of(first_order.reshape(size, -1), k_derivatives.reshape(size, -1)).reshape(bands, count, -1, 3)
     terms = {
         "velocity": np.moveaxis(moved, 0, 2),
         "projector": -np.tensordot(overlaps, couplings, axes=((0, 2), (1, 0))).imag.swapaxes(1, 2),

@@ -172,17 +172,20 @@ class Projectors:
         return [[by_atom[:, _ROWS[n]][_ROWS[d]] for d in range(3)] for n in range(3)]
 
     def expand(self, amplitudes: Array, order: int, rows: slice = slice(None)) -> Array:
-        """One derivative of B D amplitudes, from those in `rows`. The last axes are (row of a state, column)."""
+        """One derivative of B D amplitudes, from those in `rows`.
+
+        The last axes are (row of a state, column), and lie `by_column`.
+        """
         scaled = self.vectors[rows, rows] @ (self.couplings * amplitudes)[..., rows, :]
         (*leading, _, columns), components = scaled.shape, self.components
         start, stop, _ = rows.indices(len(self.couplings))
-        table = self._derivative(order)[:, start // components : stop // components].swapaxes(1, 2)
-        # All sets of amplitudes go side by side, so that B is read once.
-        scaled = scaled.reshape(prod(leading), table.shape[2], components * columns).swapaxes(0, 1)
-        states = table @ scaled.reshape(len(scaled), prod(scaled.shape[1:]))
-        states = np.ascontiguousarray(states.reshape(*table.shape[:2], *scaled.shape[1:]).swapaxes(1, 2))
-        states = states.reshape(len(table), *leading, -1, columns)
-        return states[(0, slice(None), VOIGT_INDEX)[order]]
+        table = self._derivative(order)[:, start // components : stop // components]
+        # All sets of amplitudes go together, so that B is read once.
+        scaled = np.moveaxis(scaled.reshape(*leading, table.shape[1], components, columns), (-3, -2), (-1, -2))
+        states = scaled.reshape(prod(scaled.shape[:-1]), table.shape[1]) @ table
+        states = states.reshape(len(table), *leading, columns, components, -1).swapaxes(-1, -2)
+        states = states.reshape(len(table), *leading, columns, -1)
+        return states[(0, slice(None), VOIGT_INDEX)[order]].swapaxes(-1, -2)
 
     @property
     def _shape(self) -> tuple[int, int]:
