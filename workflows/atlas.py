@@ -40,7 +40,7 @@ ATLAS = Path(__file__).resolve().parents[1] / "atlas"
 TITLE = "Atlas of dynamical quadrupoles and flexoelectric tensors"
 DIGITS = 7  # of a tensor's largest element
 SAME_VOLUME, SAME_ENERGY = 1e-3, 1e-4  # relative, and in Hartree
-SAME_IN_BULK = {(4, 6), (5, 6)}  # versions of the numerics that differ for sheets only
+SAME_SINCE = {7: (4, 6)}  # the oldest numerics that agree with these far inside the error bars: in bulk, and for sheets
 POLL_SECONDS = 20
 
 
@@ -111,8 +111,8 @@ def finished_names(atlas):
     names = set()
     for name, entry in read_atlas(atlas).items():
         if "results" in entry:
-            numerics, is_bulk = entry["diagnostics"]["versions"]["numerics"], "sheet" not in entry["diagnostics"]
-            if numerics == NUMERICS_VERSION or (is_bulk and (numerics, NUMERICS_VERSION) in SAME_IN_BULK):
+            oldest = SAME_SINCE.get(NUMERICS_VERSION, [NUMERICS_VERSION] * 2)["sheet" in entry["diagnostics"]]
+            if entry["diagnostics"]["versions"]["numerics"] >= oldest:
                 names |= {name, *entry.get("also", ())}
     return names
 

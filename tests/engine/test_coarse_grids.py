@@ -18,3 +18,20 @@ def test_with_a_vacuum_the_densities_lose_nothing_to_a_coarse_grid(compute, buck
     found = compute(buckled, stages, core=False, **choices)["force_constants"]
     monkeypatch.setattr(first_order, "box_for_densities", lambda _: exact_boxes[-1])
     assert abs(compute(buckled, stages, core=False, **choices)["force_constants"] - found).max() < 1e-6
+
+
+def test_small_changes_take_coarser_grids_and_lose_nothing(compute, crooked, monkeypatch):
+    choices, stages = {"ecut": 16.0, "kmesh": (1, 1, 1), "response_tolerance": 3e-6}, ["quadrupoles"]
+    grids_for, points = first_order.FirstOrder._grids, []
+
+    def recorded(self, dtype, size):
+        grids = grids_for(self, dtype, size)
+        points.append((grids.local.box.points, grids.box.points))
+        return grids
+
+    monkeypatch.setattr(first_order.FirstOrder, "_grids", recorded)
+    found = compute(crooked, stages, scf_tolerance=1e-7, **choices)
+    assert all(last < first / 2 for first, last in zip(points[0], points[-1], strict=True))
+    monkeypatch.setattr(first_order.FirstOrder, "_grids", lambda self, dtype, _: grids_for(self, dtype, 1.0))
+    for name, tensor in compute(crooked, stages, scf_tolerance=1e-7, **choices).items():
+        assert abs(found[name] - tensor).max() <= 1e-5 * abs(tensor).max(), name

@@ -2,10 +2,11 @@
 
     (H_{k+q} − ε_m) |u^λ_m⟩ = −Q (H^λ + K_Hxc n^λ) |u_m⟩,      n^λ = 2s Σ_k w_k Σ_m u_m* u^λ_m
 
-Each state keeps its residual between iterations, so an iteration only applies the change of the potential. Densities
-and potentials are held on the wedge.
+Each state keeps its residual between iterations, so an iteration only applies the change of the potential. As the
+changes shrink, coarser grids will do for them. Densities and potentials are held on the wedge.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from ..arrays import Array
 from ..bands.mixing import density_mixer, not_converged
 from ..bands.sternheimer import working_precision
 from ..kernels.coarsening import box_for_densities
+from ..kernels.interface import Grid
 from ..runtime.context import Context
 from ..system.vacuum import Vacuum
 from .first_order_states import FirstOrderStates
@@ -25,12 +27,10 @@ HISTORY = 8
 _PATIENCE = 5  # iterations in which the residual must halve
 _FIRST_ACCURACY = 0.01  # of the Sternheimer equations, relative to their sources
 _ACCURACY_PER_RESIDUAL = 0.003  # tighter costs more applications of H, looser more iterations
-_STATIONARY_SLACK, _LOOSEST_STATIONARY = 30, 3e-4
-
-
-def loosened(tolerance: float) -> float:
-    """For second derivatives of the energy, which feel the error of the states only squared."""
-    return max(tolerance, min(_STATIONARY_SLACK * tolerance, _LOOSEST_STATIONARY))
+_STATIONARY_SLACK, _LOOSEST_STATIONARY = 100, 3e-4
+# The densities take the coarse grid of H once they change by less than this many tolerances, and than the largest.
+# At ten times that, the dynamical matrices of NaCl and MgO move by 3e-5 Ha/bohr².
+_SMALL_CHANGE, _LARGEST_SMALL_CHANGE = 100, 0.03
 
 
 class Solution(NamedTuple):
@@ -41,49 +41,70 @@ class Solution(NamedTuple):
 
 
 class FirstOrder:
-    """Leaves in `context.data.states` each k-point's "first_order" states and its "couplings" ⟨u_n|𝓗^λ|u_m⟩."""
+    """Leaves in `context.data.states` each k-point's "first_order" states and its "couplings" ⟨u_n|𝓗^λ|u_m⟩.
 
-    def __init__(self, context: Context, problem: LinearProblem, tolerance: float) -> None:
+    `stationary` is for second derivatives of the energy alone, which feel the error of the states only squared.
+    """
+
+    def __init__(self, context: Context, problem: LinearProblem, tolerance: float, stationary: bool = False) -> None:
+        if stationary:
+            tolerance = max(tolerance, min(_STATIONARY_SLACK * tolerance, _LOOSEST_STATIONARY))
         self._context, self._problem, self._tolerance = context, problem, tolerance
         self._iterations = self._applications = 0
+        self._known_grids: dict[tuple[Grid, Grid], Grids] = {}
 
-    def solve(self, label: str) -> Solution:
+    def solve(self, label: str, keep_states: bool = True) -> Solution:
         problem, context = self._problem, self._context
         tolerance, saved = self._tolerance, context.data.arrays
         if "guess" not in saved:
             saved.update(guess=problem.perturbations.density_guess(), accuracy=_FIRST_ACCURACY)
         if saved["guess"].shape[1] == len(problem.sphere):
             saved["guess"] = saved["guess"][:, problem.stars.leaders]
-        box = context.coarsened(problem.basis.box, tolerance)
-        # In a vacuum the xc kernel has no bound, and any ringing of the densities can spoil a force constant.
-        for_densities = problem.basis.box if Vacuum.of(context.model.crystal).dimensions < 3 else box_for_densities(box)
-        grids = Grids(problem.ground_potential(box, working_precision(tolerance)), for_densities)
+        grids = self._grids(working_precision(tolerance), 1.0)
         states = FirstOrderStates(context, problem, grids)
-        if not self._converge(states, grids, label):
+        if not self._converge(states, partial(self._grids, grids.local.dtype), label):
             context.runtime.report(f"{label}: single precision has stalled; going on in double")
-            self._converge(states, self._exact_grids(), label)
-        return Solution(*self._stationary_energies(states), self._iterations, self._applications)
+            exact = self._exact_grids()
+            self._converge(states, lambda _: exact, label)
+        return Solution(*self._stationary_energies(states, keep_states), self._iterations, self._applications)
+
+    def _grids(self, dtype: type, size: float) -> Grids:
+        """For a change of the states by this relative size. The error that a grid brings is in proportion to it."""
+        exact = self._problem.basis.box
+        box = self._context.coarsened(exact, self._tolerance / np.clip(size, self._tolerance, 1))
+        if Vacuum.of(self._context.model.crystal).dimensions < 3:
+            for_densities = exact  # there the xc kernel has no bound, and any ringing can spoil a force constant
+        elif size < min(_SMALL_CHANGE * self._tolerance, _LARGEST_SMALL_CHANGE):
+            for_densities = box
+        else:
+            for_densities = box_for_densities(box)
+        if (key := (box.grid, for_densities.grid)) not in self._known_grids:
+            self._known_grids[key] = Grids(self._problem.ground_potential(box, dtype), for_densities)
+        return self._known_grids[key]
 
     def _exact_grids(self) -> Grids:
         box = self._problem.basis.box
         return Grids(self._problem.ground_potential(box, np.complex128), box)
 
-    def _converge(self, states: FirstOrderStates, grids: Grids, label: str) -> bool:
+    def _converge(self, states: FirstOrderStates, grids_for: Callable[[float], Grids], label: str) -> bool:
         """False if single precision stops making progress, as it may where the gap is very small."""
         problem, runtime, saved = self._problem, self._context.runtime, self._context.data.arrays
-        settings, (local, box) = self._context.model.settings, grids
-        tolerance = self._tolerance
+        settings, tolerance, grids = self._context.model.settings, self._tolerance, grids_for(1.0)
+        local = grids.local
         symmetry = problem.group, problem.stars, problem.representation
         mixer = density_mixer(self._context.model, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
         guess, residuals = saved["guess"].astype(local.dtype), []
+        densities, missed, regridded = np.zeros_like(guess), 0, False
         change: Array = (problem.bare_on_wedge[0] + problem.screening_on_wedge(guess)).astype(local.dtype)
         while True:
             accuracy = float(saved["accuracy"])
-            update = partial(states.update, grids, problem.on_grid(change, box), accuracy)
+            update = partial(states.update, grids, problem.on_grid(change, grids.box), accuracy, regridded)
             sums = runtime.sweep(update, len(problem.weights), shared=True)
             self._iterations, self._applications = self._iterations + 1, self._applications + sums["applications"]
-            densities = problem.densities_from(sums.pop("densities"), box)
-            errors = mixer.norms(densities - guess) / problem.perturbations.scales(mixer.norms(densities))
+            if regridded:  # what this grid misses in the states so far is added from now on
+                missed = densities - problem.densities_from(sums.pop("earlier_densities"), grids.box)
+            densities = missed + problem.densities_from(sums.pop("densities"), grids.box)
+            errors = mixer.norms(densities - guess) / (scales := problem.perturbations.scales(mixer.norms(densities)))
             residuals.append(residual := runtime.agree(float(errors.max())))
             runtime.report(f"{label}: iteration {self._iterations}, residual {residual:.1e}, tolerance {tolerance:.1e}")
             converged = residual < tolerance and accuracy <= tolerance
@@ -100,15 +121,18 @@ class FirstOrder:
             change = problem.screening_on_wedge(guess - last_guess)
             accuracy = min(accuracy, max(_ACCURACY_PER_RESIDUAL * residual, tolerance / 4))
             saved.update(guess=guess, accuracy=accuracy)
+            size = runtime.agree(max(residual, float((mixer.norms(guess - last_guess) / scales).max())))
+            last_box, grids = grids.box, grids_for(size)
+            regridded = grids.box.grid != last_box.grid
 
-    def _stationary_energies(self, states: FirstOrderStates) -> tuple[Array, Array]:
+    def _stationary_energies(self, states: FirstOrderStates, keep: bool) -> tuple[Array, Array]:
         """∂²E/∂λ₁*∂λ₂ less the terms in which an operator is differentiated twice, and the densities.
 
         Force constants are small differences of large terms. This form is stationary, and is taken in double
         precision on the exact grid, so the errors of the states enter only squared.
         """
         problem, grids = self._problem, self._exact_grids()
-        sums = problem.runtime.sweep(partial(states.finish, grids), len(problem.weights), shared=True)
+        sums = problem.runtime.sweep(partial(states.finish, grids, keep), len(problem.weights), shared=True)
         wedge, (bare, frozen_xc) = problem.densities_from(sums.pop("densities"), grids.box), problem.bare_on_wedge
         weighted = problem.sphere.crystal.volume * problem.stars.sizes * wedge.conj()
         overlaps = weighted @ (2 * bare + problem.screening_on_wedge(wedge)).T

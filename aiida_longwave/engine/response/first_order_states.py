@@ -34,11 +34,11 @@ class FirstOrderStates:
         for key in [key for key in self._saved if key[0].startswith(("first_order", "couplings"))]:
             del self._saved[key]  # of a job that was stopped while it finished
 
-    def update(self, grids: Grids, change: Array, accuracy: float, index: int) -> Sums:
-        """Follows a change of the potentials at one k-point."""
+    def update(self, grids: Grids, change: Array, accuracy: float, regridded: bool, index: int) -> Sums:
+        """Follows a change of the potentials at one k-point. If `regridded`, it gives the densities before too."""
         first_visit, batches = index not in self._empty, self._batches(index)
         applications = self._prepare_empty(grids, index) if first_visit else 0
-        sums = add_up(self._update(grids, change, accuracy, index, bands) for bands in batches)
+        sums = add_up(self._update(grids, change, accuracy, regridded, index, bands) for bands in batches)
         if first_visit:  # the ranks that wrote a checkpoint may have shared the bands otherwise
             own = {self._key(name, index, bands) for name in _ITERATED for bands in batches}
             for key in [key for key in self._saved if key[1] == index and key[0].startswith(_ITERATED)]:
@@ -51,12 +51,12 @@ class FirstOrderStates:
         self._points.clear()
         self._empty.clear()
 
-    def finish(self, grids: Grids, index: int) -> Sums:
-        """Stores the responses to all perturbations, and returns their terms of the energies and the densities."""
+    def finish(self, grids: Grids, keep: bool, index: int) -> Sums:
+        """The terms of the energies and the densities. With `keep` it stores the responses to all perturbations."""
         symmetry = PointSymmetry(self._problem.group, *self._problem.basis.pair(index))
-        return add_up(self._finish(grids, symmetry, index, bands) for bands in self._batches(index))
+        return add_up(self._finish(grids, symmetry, keep, index, bands) for bands in self._batches(index))
 
-    def _update(self, grids: Grids, change: Array, accuracy: float, index: int, bands: slice) -> Sums:
+    def _update(self, grids: Grids, change: Array, accuracy: float, regridded: bool, index: int, bands: slice) -> Sums:
         point = self._point(grids, index, bands)
         equation, drive = point.equation, point.drive(change)
         solved, coupled, left = (self._key(name, index, bands) for name in (*_ITERATED, "residual"))
@@ -75,11 +75,12 @@ class FirstOrderStates:
             self._saved.pop(solved, None), self._saved.pop(coupled, None)  # a file keeps an entry's precision
         # A generator stands for this many perturbations, each of which it holds with unit size.
         tolerance = accuracy * float(np.sqrt(np.divide(*point.generators.duals.shape)))
+        sums = {"earlier_densities": point.density_share(solution)} if regridded else {}
         applications = equation.improve(solution, residual, tolerance)
         self._saved[solved], self._saved[coupled], self._scratch[left] = solution, couplings, residual
-        return {"densities": point.density_share(solution), "applications": applications}
+        return sums | {"densities": point.density_share(solution), "applications": applications}
 
-    def _finish(self, grids: Grids, symmetry: PointSymmetry, index: int, bands: slice) -> Sums:
+    def _finish(self, grids: Grids, symmetry: PointSymmetry, keep: bool, index: int, bands: slice) -> Sums:
         problem, generators = self._problem, self._generators_at(index)
         point, representation = (
             PointProblem(problem, index, bands, grids, generators),
@@ -89,10 +90,11 @@ class FirstOrderStates:
         dtype, solution = generated.dtype, generated.astype(complex)
         point.equation.remove_occupied(solution)
         everything = symmetry.all_responses(solution, point.states, representation, generators)
-        self._saved[self._key("first_order", index, bands)] = everything.astype(dtype)
-        self._saved[self._key("couplings", index, bands)] = symmetry.all_couplings(
-            couplings, point.occupied.astype(dtype), point.states.astype(dtype), representation, generators
-        )
+        if keep:
+            self._saved[self._key("first_order", index, bands)] = everything.astype(dtype)
+            self._saved[self._key("couplings", index, bands)] = symmetry.all_couplings(
+                couplings, point.occupied.astype(dtype), point.states.astype(dtype), representation, generators
+            )
         # The average over the little group has mended what was not symmetric, so the generators are taken anew.
         rows = everything.reshape(-1, everything.shape[2])
         solution = (rows @ generators.combinations).reshape(solution.shape)
@@ -113,8 +115,8 @@ class FirstOrderStates:
         return empty.applications
 
     def _point(self, grids: Grids, index: int, bands: slice) -> PointProblem:
-        if (index, bands.start) in self._points:
-            return self._points[index, bands.start]
+        if (point := self._points.get((index, bands.start))) and point.grids is grids:
+            return point
         point = PointProblem(self._problem, index, bands, grids, self._generators_at(index))
         point.empty = self._empty[index]._replace(vectors=self._scratch["empty", index])
         if self._problem.basis.keep and len(self._batches(index)) == 1:

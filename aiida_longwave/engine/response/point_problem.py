@@ -23,7 +23,7 @@ class PointProblem:
     """Its first-order states answer the `generators`."""
 
     def __init__(self, problem: LinearProblem, index: int, bands: slice, grids: Grids, generators: Generators) -> None:
-        local, self._box = grids
+        local, self._box = self.grids = grids
         self._problem, self._local, self.generators = problem, local, generators
         self._all, self._bands, (self._start, self._end) = problem.bands(index), bands, problem.basis.pair(index)
         self._at_start, self._at_end = self._start.kernels(local.dtype), self._end.kernels(local.dtype)

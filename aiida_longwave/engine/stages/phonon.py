@@ -14,7 +14,7 @@ from ..perturbations.combined import Perturbations
 from ..perturbations.phonon import Displacements
 from ..plan import DISPLACEMENT, StageResult
 from ..response import frozen
-from ..response.first_order import FirstOrder, loosened
+from ..response.first_order import FirstOrder
 from ..response.linear_problem import Bands, LinearProblem, stored_empty
 from ..runtime.context import Context
 from ..system.checks import density_radius
@@ -52,8 +52,8 @@ def phonon(
     mesh = model.whole_mesh().reduced_by(group.momentum_maps)
     basis = model.basis_at(mesh.points, q if q.any() else None, fixed_basis)
     basis.keep = model.basis.keep
-    anywhere = StatesAnywhere(context, basis)
-    applications = context.runtime.sweep(anywhere.prepare, len(mesh), "states at k + q")["applications"]
+    sums = context.runtime.sweep(StatesAnywhere(context, basis).prepare, len(mesh), "states at k + q")
+    applications = sums["applications"]
 
     def bands(index: int) -> Bands:
         saved = context.data.states
@@ -64,8 +64,8 @@ def phonon(
     xc = model.exchange_correlation(density, 2)
     local, stars = partial(model.local_potential, ground.arrays["potential"]), Stars(sphere, group)
     problem = LinearProblem(context.runtime, chosen, sphere, group, stars, basis, mesh.weights, bands, local, xc)
-    tolerance = model.settings.response_tolerance
-    solution = FirstOrder(context, problem, loosened(tolerance) if loose else tolerance).solve("phonon response")
+    solver = FirstOrder(context, problem, model.settings.response_tolerance, loose)
+    solution = solver.solve("phonon response", keep_states=False)
     to_given = np.rint(model.crystal.reciprocal @ model.given_crystal.lattice.T / (2 * np.pi)).astype(int)
     tensors = {"miller": miller @ to_given, "density": combinations @ solution.densities}
     if displacements is None:

@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..perturbations.combined import Perturbations
 from ..plan import DISPLACEMENT, FIELD, PERTURBATIONS, STRAIN, StageResult
 from ..response import frozen
-from ..response.first_order import FirstOrder, loosened
+from ..response.first_order import FirstOrder
 from ..response.levels import level_shifts, vacuum_shifts
 from ..response.linear_problem import Bands, LinearProblem, stored_empty
 from ..runtime.context import Context
@@ -49,8 +49,7 @@ def response(
     local = partial(model.local_potential, potential)
     symmetry, points = (model.operations, model.stars), (model.basis, model.mesh.weights)
     problem = LinearProblem(context.runtime, chosen, model.sphere, *symmetry, *points, bands, local, xc)
-    tolerance = model.settings.response_tolerance
-    solution = FirstOrder(context, problem, loosened(tolerance) if energies_only else tolerance).solve("response")
+    solution = FirstOrder(context, problem, model.settings.response_tolerance, energies_only).solve("response")
     tensors = _field_tensors(context, chosen, solution.energies.real)
     if chosen.has(DISPLACEMENT) or chosen.has(STRAIN):
         tensors |= _lattice_tensors(context, chosen, solution.energies.real, xc)
