@@ -63,6 +63,6 @@ def compute_step(
     settings = Settings.from_dict({key: x for key, x in result["settings"].items() if key != "pseudopotentials"})
     if step.ecut != settings.ecut:
         settings = replace(settings, ecut=step.ecut, fft_grid=None)
-    model, stages = Model(result_crystal(result), plan.pseudos, settings), ("ground_state", "phonon")
+    model = Model(result_crystal(result), plan.pseudos, settings)
     resources = Resources(threads=plan.choices.threads, kernels=plan.choices.kernels)
-    return launch(matrices, model, {name: {} for name in stages}, resources, progress)
+    return launch(matrices, model, {"ground_state": {"states_only": True}, "phonon": {}}, resources, progress)

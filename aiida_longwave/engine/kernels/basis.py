@@ -1,5 +1,6 @@
 """The plane waves K = k + G with K²/2 ≤ ecut, at each k-point, and the box that holds them."""
 
+from collections.abc import Callable
 from itertools import count
 from math import prod
 
@@ -8,7 +9,7 @@ import numpy as np
 from ..arrays import Array
 from ..system.checks import require_plane_waves
 from ..system.crystal import Crystal
-from ..system.sphere import Sphere, miller_indices
+from ..system.sphere import Sphere, miller_indices, rough_miller_indices
 from ..terms.separable import Projectors, Separable
 from .interface import Kernels
 
@@ -61,6 +62,10 @@ class PlaneWaves:
         """With their derivatives to `order`. They are needed once a stage, and not kept."""
         return self._separable.projectors(self.miller, self.momenta, order, dtype)
 
+    def projectors_of_kernels(self, dtype: type) -> Projectors:
+        """Without derivatives, from the tables that H needs too."""
+        return self._separable.from_factors(self.momenta, *self.kernels(dtype).tables_and_phases)
+
 
 class Basis:
     """Plane waves at each of `points`. Given q, also at k + q, in a box that holds both.
@@ -84,7 +89,7 @@ class Basis:
         self._radius, self.q, self._fixed = np.sqrt(2 * ecut), q, fixed
         self._kept: dict[int, tuple[PlaneWaves, PlaneWaves]] = {}
         extents = []
-        for pair in map(self._miller, points):
+        for pair in (self._miller(k, rough_miller_indices) for k in points):
             require_plane_waves(min(map(len, pair)), bands // separable.components, ecut)
             extents.append([np.ptp(row) + 1 for row in np.hstack([miller.T for miller in pair])])
         self.box = Box(tuple(int(extent) for extent in np.max(extents, axis=0)))
@@ -97,15 +102,15 @@ class Basis:
         if index in self._kept:
             return self._kept[index]
         k = self.points[index]
-        first, second = self._miller(k)
+        first, second = self._miller(k, miller_indices)
         start = PlaneWaves(self, k, first)
         pair = start, start if self.q is None else PlaneWaves(self, k + self.q, second)
         if self.keep:
             self._kept[index] = pair
         return pair
 
-    def _miller(self, k: Array) -> tuple[Array, Array]:
-        first = miller_indices(self.crystal, self._radius, k)
+    def _miller(self, k: Array, indices: Callable[[Crystal, float, Array], Array]) -> tuple[Array, Array]:
+        first = indices(self.crystal, self._radius, k)
         if self.q is None or self._fixed:
             return first, first
-        return first, miller_indices(self.crystal, self._radius, k + self.q)
+        return first, indices(self.crystal, self._radius, k + self.q)

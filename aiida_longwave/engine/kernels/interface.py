@@ -13,7 +13,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import NotConverged
-from ..solvers.blocks import Spread
+from ..solvers.blocks import Spread, by_column
 from ..terms.separable import Separable
 
 Grid = tuple[int, ...]
@@ -43,10 +43,16 @@ class Kernels(ABC):
         self._momenta, self._separable, self._widths = momenta, separable, [int(np.ptp(row)) + 1 for row in miller.T]
 
     @cached_property
+    def tables_and_phases(self) -> tuple[dict[str, Array], Array]:
+        """`Separable.factors`, with each plane wave's numbers together."""
+        tables, phases = self._separable.factors(self.miller, self._momenta, 0, self.dtype)
+        return {symbol: by_column(table) for symbol, table in tables.items()}, phases
+
+    @cached_property
     def factors(self) -> list[tuple[Array, Array]]:
         """Of B, for each atom that has projectors: its element's real table (waves, projectors), and its phases."""
-        tables, phases = self._separable.factors(self.miller, self._momenta, 0, self.dtype)
-        shared = {symbol: np.ascontiguousarray(table[0].T) for symbol, table in tables.items()}
+        tables, phases = self.tables_and_phases
+        shared = {symbol: table[0].T for symbol, table in tables.items()}
         return [(shared[s], phase) for s, phase in zip(self._separable.symbols, phases, strict=True) if s in shared]
 
     def projectors(self, waves: int | None = None) -> Array:

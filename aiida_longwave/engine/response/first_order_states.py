@@ -26,6 +26,7 @@ class FirstOrderStates:
         self._saved, self._scratch = context.data.states, context.new_states()
         self._ranges: dict[int, list[slice]] = {}
         self._little: dict[int, Array] = {}
+        self._symmetries: dict[int, PointSymmetry] = {}
         self._generators: dict[bytes, Generators] = {}
         self._empty: dict[int, EmptyStates] = {}
         self._points: dict[tuple[int, int], PointProblem] = {}
@@ -53,7 +54,7 @@ class FirstOrderStates:
 
     def finish(self, grids: Grids, keep: bool, index: int) -> Sums:
         """The terms of the energies and the densities. With `keep` it stores the responses to all perturbations."""
-        symmetry = PointSymmetry(self._problem.group, *self._problem.basis.pair(index))
+        symmetry = self._symmetries.pop(index, None) or self._symmetry_at(index)
         return add_up(self._finish(grids, symmetry, keep, index, bands) for bands in self._batches(index))
 
     def _update(self, grids: Grids, change: Array, accuracy: float, regridded: bool, index: int, bands: slice) -> Sums:
@@ -132,10 +133,15 @@ class FirstOrderStates:
     def _key(self, name: str, index: int, bands: slice) -> tuple[str, int]:
         return piece_name(name, bands, self._bands), index
 
+    def _symmetry_at(self, index: int) -> PointSymmetry:
+        return PointSymmetry(self._problem.group, *self._problem.basis.pair(index))
+
     def _generators_at(self, index: int) -> Generators:
         problem = self._problem
         if index not in self._little:
-            self._little[index] = PointSymmetry(problem.group, *problem.basis.pair(index)).kept
+            self._little[index] = (symmetry := self._symmetry_at(index)).kept
+            if problem.basis.keep:
+                self._symmetries[index] = symmetry
         kept = self._little[index]
         if kept.tobytes() not in self._generators:
             sizes, reversed = self._context.data.arrays["sizes"], problem.group.signs[kept] < 0

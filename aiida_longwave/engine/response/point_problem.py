@@ -49,7 +49,7 @@ class PointProblem:
         """The part of H^λ|u⟩ that is not local."""
         dtype, derivatives = self._local.dtype, self._all.k_derivatives
         projectors = self._start.projectors(self._problem.perturbations.projector_order, dtype)
-        shifted = projectors if self._end is self._start else self._end.projectors(0, dtype)
+        shifted = projectors if self._end is self._start else self._end.projectors_of_kernels(dtype)
         derivatives = None if derivatives is None else derivatives[:, self._bands].astype(dtype, copy=False)
         orbitals = Orbitals(self.states, projectors, shifted, derivatives)
         return self._problem.perturbations.act(orbitals, self.generators.combinations)

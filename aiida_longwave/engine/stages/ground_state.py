@@ -1,5 +1,6 @@
 """The self-consistent ground state of an insulator: density, occupied states, gap, energy, forces and stress."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,15 @@ from ..terms.electrostatics import hartree_potential
 from ..terms.sheet import planar_mean, vacuum_level
 
 
-def ground_state(context: Context) -> StageResult:
+def ground_state(context: Context, states_only: bool = False) -> StageResult:
+    """`states_only` is for the phonons of a crystal whose gap and forces are known from an earlier run."""
     model, runtime, states = context.model, context.runtime, context.data.states
     found = converge_density(context)
+    if states_only:
+        require_gap(gap_between(found.edges))
+        runtime.sweep(partial(_split_bands, context), len(model.mesh))
+        _forget_bands(context)
+        return StageResult({}, {"iterations": found.iterations, "hamiltonian_applications": found.applications})
     edges = find_band_edges(context, context.data.arrays["potential"], found.edges)
     require_gap(gap := gap_between(edges.energies[None]))
     keep_edges(edges, context.data.arrays)
@@ -38,14 +45,11 @@ def ground_state(context: Context) -> StageResult:
     xc = model.exchange_correlation(density, 1)
 
     def terms(index: int) -> Sums:
-        states["states", index] = occupied = np.ascontiguousarray(states["bands", index][:, : model.bands])
-        empty = states["bands", index][:, model.bands :]
-        states["empty", index] = empty - occupied @ overlaps(occupied, empty)
-        return frozen.shared_band_sums(context, occupied, index, 1)
+        _split_bands(context, index)
+        return frozen.shared_band_sums(context, states["states", index], index, 1)
 
     sums = runtime.sweep(terms, len(model.mesh), shared=True)
-    for key in [key for key in states if key[0] == "bands"]:
-        del states[key]
+    _forget_bands(context)
     energy = frozen.strained_energy(model, density, xc, sums, 1)
     forces = frozen.forces(model, density, xc, sums)
     # A crystal cannot push itself: the sum of the forces is the pull of the xc grid, and is reported on its own.
@@ -71,6 +75,20 @@ def ground_state(context: Context) -> StageResult:
         "fft_grid": list(model.grid),
     }
     return StageResult(tensors, diagnostics)
+
+
+def _split_bands(context: Context, index: int) -> Sums:
+    """Into the occupied "states" and the "empty" ones."""
+    states = context.data.states
+    occupied, empty = np.hsplit(states["bands", index], [context.model.bands])
+    states["states", index] = occupied = np.ascontiguousarray(occupied)
+    states["empty", index] = empty - occupied @ overlaps(occupied, empty)
+    return {}
+
+
+def _forget_bands(context: Context) -> None:
+    for key in [key for key in context.data.states if key[0] == "bands"]:
+        del context.data.states[key]
 
 
 def _vacuum(model: Model, sheet: Sheet, density: Array) -> dict[str, float]:

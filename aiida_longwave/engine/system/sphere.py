@@ -11,17 +11,22 @@ from .crystal import Crystal
 
 def miller_indices(crystal: Crystal, radius: float, centre: Array) -> Array:
     """All G with |G + centre| ≤ radius, shortest first."""
+    miller = rough_miller_indices(crystal, radius, centre)
+    vectors = miller @ crystal.reciprocal + centre
+    squares = np.einsum("gi,gi->g", vectors, vectors).round(9)  # so that every machine finds the same order
+    inside = np.flatnonzero(squares <= round(radius**2, 9))
+    return miller.take(inside[np.argsort(squares[inside], kind="stable")], axis=0)
+
+
+def rough_miller_indices(crystal: Crystal, radius: float, centre: Array) -> Array:
+    """Unsorted, and with those that lie outside by a hair."""
     reach = radius * np.linalg.norm(crystal.lattice, axis=1) / (2 * np.pi) + 1e-9
     middle = -crystal.lattice @ centre / (2 * np.pi)
     lowest, highest = np.ceil(middle - reach).astype(int), np.floor(middle + reach).astype(int)
     x, y, z = np.ix_(*(np.arange(low, high + 1) - mid for low, high, mid in zip(lowest, highest, middle, strict=True)))
     g = crystal.reciprocal @ crystal.reciprocal.T
     rough = x * (g[0, 0] * x + 2 * g[0, 1] * y) + g[1, 1] * y * y + z * (2 * (g[0, 2] * x + g[1, 2] * y) + g[2, 2] * z)
-    miller = np.argwhere(rough < radius**2 + 1e-6) + lowest
-    vectors = miller @ crystal.reciprocal + centre
-    squares = np.einsum("gi,gi->g", vectors, vectors).round(9)  # so that every machine finds the same order
-    inside = np.flatnonzero(squares <= round(radius**2, 9))
-    return miller.take(inside[np.argsort(squares[inside], kind="stable")], axis=0)
+    return np.argwhere(rough < radius**2 + 1e-6) + lowest
 
 
 class Sphere:

@@ -116,14 +116,16 @@ class Separable:
         return tables, phases.astype(dtype)
 
     def projectors(self, miller: Array, momenta: Array, order: int, dtype: type) -> "Projectors":
-        real, components = np.finfo(dtype).dtype, self.components
-        tables, phases = self.factors(miller, momenta, order, dtype)
+        return self.from_factors(momenta, *self.factors(miller, momenta, order, dtype))
+
+    def from_factors(self, momenta: Array, tables: Mapping[str, Array], phases: Array) -> "Projectors":
+        real, components = phases.real.dtype, self.components
         factors = [
             (slice(rows.start // components, rows.stop // components), tables[symbol], phase)
             for symbol, rows, phase in zip(self.symbols, self.atoms, phases, strict=True)
             if symbol in tables
         ]
-        couplings, matrices = self.couplings.astype(real)[:, None], self._matrices[np.dtype(dtype)]
+        couplings, matrices = self.couplings.astype(real)[:, None], self._matrices[phases.dtype]
         return Projectors(factors, momenta.astype(real), components, couplings, *matrices, self.atoms)
 
 
