@@ -11,27 +11,30 @@ from aiida.engine import JobManager
 
 from .profile import runs_here
 
-_GLANCE_SECONDS = 0.03
+_GLANCE_SECONDS, _GLANCES_A_POLL = 0.03, 70
 
 
 class WatchingJobManager(JobManager):
     @contextmanager
     def request_job_info_update(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Iterator[asyncio.Future[Any]]:
-        with super().request_job_info_update(authinfo, job_id) as request:
-            if runs_here(authinfo.computer):
-                _answer_when_ended(request, int(str(job_id)))
+        request = asyncio.ensure_future(self._job_info(authinfo, job_id))
+        try:
             yield request
+        finally:
+            request.cancel()
+
+    async def _job_info(self, authinfo: orm.AuthInfo, job_id: Hashable) -> Any:
+        """None for a job that has ended, as a scheduler answers."""
+        for _ in range(_GLANCES_A_POLL * runs_here(authinfo.computer)):
+            if _has_ended(int(str(job_id))):
+                return None
+            await asyncio.sleep(_GLANCE_SECONDS)
+        with super().request_job_info_update(authinfo, job_id) as request:
+            return await request
 
 
-def _answer_when_ended(request: asyncio.Future[Any], pid: int) -> None:
-    """With None, as a scheduler answers for a job that it no longer has."""
-    if request.done():
-        return
+def _has_ended(pid: int) -> bool:
     try:
-        ended = psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
     except psutil.Error as error:
-        ended = isinstance(error, psutil.NoSuchProcess)
-    if ended:
-        request.set_result(None)
-    else:
-        request.get_loop().call_later(_GLANCE_SECONDS, _answer_when_ended, request, pid)
+        return isinstance(error, psutil.NoSuchProcess)

@@ -45,13 +45,13 @@ def test_the_end_of_a_job_is_noticed_without_a_poll(code, silicon, tiny, monkeyp
     polls = []
 
     def still_running(*_, **__):
-        """For half a minute."""
+        """For the first polls."""
         polls.append(orm.QueryBuilder().append(orm.CalcJobNode, project="attributes.job_id").all(flat=True))
-        return {job: JobInfo({"job_id": job, "job_state": JobState.RUNNING}) for job in polls[-1] if len(polls) < 30}
+        return {job: JobInfo({"job_id": job, "job_state": JobState.RUNNING}) for job in polls[-1] if len(polls) < 10}
 
     monkeypatch.setattr(type(code.computer.get_scheduler()), "get_jobs", still_running)
     result = aiida_longwave.compute(silicon, **tiny, properties=["total_energy"], code=code, cache=False)
-    assert 0 < len(polls) < 30 and result["results"]["total_energy"]["value"] < 0
+    assert len(polls) < 10 and result["results"]["total_energy"]["value"] < 0
 
 
 LATER_CELL = """

@@ -31,6 +31,7 @@ _STATIONARY_SLACK, _LOOSEST_STATIONARY = 100, 3e-4
 # The densities take the coarse grid of H once they change by less than this many tolerances, and than the largest.
 # At ten times that, the dynamical matrices of NaCl and MgO move by 3e-5 Ha/bohr².
 _SMALL_CHANGE, _LARGEST_SMALL_CHANGE = 100, 0.03
+_ROUGHEST_OPERATOR = 1e-3  # however small the change; a rougher H could close the gap
 
 
 class Solution(NamedTuple):
@@ -71,7 +72,8 @@ class FirstOrder:
     def _grids(self, dtype: type, size: float) -> Grids:
         """For a change of the states by this relative size. The error that a grid brings is in proportion to it."""
         exact = self._problem.basis.box
-        box = self._context.coarsened(exact, self._tolerance / np.clip(size, self._tolerance, 1))
+        allowed = self._tolerance / min(max(size, self._tolerance / _ROUGHEST_OPERATOR), 1)
+        box = self._context.coarsened(exact, allowed)
         if Vacuum.of(self._context.model.crystal).dimensions < 3:
             for_densities = exact  # there the xc kernel has no bound, and any ringing can spoil a force constant
         elif size < min(_SMALL_CHANGE * self._tolerance, _LARGEST_SMALL_CHANGE):
