@@ -131,7 +131,19 @@ class Runtime(ExitStack):
 
 def add_up(parts: Iterable[Sums]) -> Sums:
     total: Sums = {}
+    own: set[str] = set()  # the sums that were made here, and so may be changed in place
     for part in parts:
         for name, value in part.items():
-            total[name] = total[name] + value if name in total else value
+            if name not in total:
+                total[name] = value
+            elif name in own and _are_alike(total[name], value):
+                total[name] += value
+            else:
+                total[name] = total[name] + value
+                own.add(name)
     return total
+
+
+def _are_alike(first: Any, second: Any) -> bool:
+    arrays = isinstance(first, np.ndarray) and isinstance(second, np.ndarray)
+    return arrays and (first.shape, first.dtype) == (second.shape, second.dtype)

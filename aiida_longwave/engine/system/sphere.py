@@ -39,10 +39,21 @@ class Sphere:
         self.crystal, self.miller = crystal, miller
         self.q = np.zeros(3) if q is None else q
         self.real = not self.q.any()
-        self.vectors = np.ascontiguousarray((miller @ crystal.reciprocal + self.q).T)  # (3, G)
-        self.lengths = np.linalg.norm(self.vectors, axis=0)
-        self.dropped = (self.lengths < 1e-9) | (~miller.any(axis=1) & (not macroscopic_field))
+        self._macroscopic_field = macroscopic_field
         self._places: dict[tuple[int, ...], tuple[Array, Array]] = {}
+
+    @cached_property
+    def vectors(self) -> Array:
+        """G + q, shape (3, G)."""
+        return np.ascontiguousarray((self.miller @ self.crystal.reciprocal + self.q).T)
+
+    @cached_property
+    def lengths(self) -> Array:
+        return np.linalg.norm(self.vectors, axis=0)
+
+    @cached_property
+    def dropped(self) -> Array:
+        return (self.lengths < 1e-9) | (~self.miller.any(axis=1) & (not self._macroscopic_field))
 
     def __len__(self) -> int:
         return len(self.miller)
@@ -82,14 +93,14 @@ class Sphere:
     def find(self, miller: Array) -> Array:
         """The place of each Miller index in the sphere, or len(self) for one that is not in it."""
         table, lowest = self._table
-        places = np.ravel_multi_index(tuple((miller - lowest).T), table.shape, mode="clip")
+        places = np.ravel_multi_index(tuple(map(np.subtract, miller.T, lowest)), table.shape, mode="clip")
         return table.ravel()[places]
 
     @cached_property
     def _table(self) -> tuple[Array, Array]:
-        lowest = self.miller.min(axis=0) - 1
-        table = np.full(self.miller.max(axis=0) - lowest + 2, len(self))
-        table[tuple((self.miller - lowest).T)] = np.arange(len(self))
+        lowest, highest = np.array([(row.min() - 1, row.max() + 1) for row in self.miller.T]).T
+        table = np.full(highest - lowest + 1, len(self))
+        table[tuple(map(np.subtract, self.miller.T, lowest))] = np.arange(len(self))
         return table, lowest
 
     @cached_property

@@ -1,7 +1,7 @@
 """A mesh of wavevectors centred on Γ, and the symmetry that fills it from its irreducible points."""
 
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -106,7 +106,7 @@ class QMesh:
         steps = qpoints * self.counts
         whole = np.rint(steps).astype(int)
         indices = np.ravel_multi_index(tuple(np.moveaxis(whole, -1, 0)), tuple(self.counts), mode="wrap")
-        return np.where(abs(steps - whole).max(axis=-1) < _ON_THE_MESH, indices, -1)
+        return np.where(reduce(np.maximum, np.moveaxis(abs(steps - whole), -1, 0)) < _ON_THE_MESH, indices, -1)
 
 
 def with_cell_phases(crystal: Crystal, qpoints: Array, matrices: Array) -> Array:

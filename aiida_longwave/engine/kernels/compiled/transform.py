@@ -23,7 +23,7 @@ _ZERO, _DISCARD = -2, -1
 
 def transform_for(miller: Array, grid: Grid, layout: BundleLayout) -> tuple["Transform", Values]:
     """And what its programs must be given about these plane waves."""
-    (nx, ny, nz), (x, y, z) = grid, (miller % grid).T
+    (nx, ny, nz), (x, y, z) = grid, map(np.mod, miller.T, grid)
     filled = np.zeros((ny, nz), bool)
     filled[y, z] = True
     reached = filled.any(axis=0)
