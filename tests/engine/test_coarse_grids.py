@@ -1,8 +1,14 @@
 """What the solvers' coarser grid may cost."""
 
+import numpy as np
+
+from aiida_longwave.engine.execution.pipeline import run_stages
 from aiida_longwave.engine.kernels.coarsening import coarse_box
+from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
 from aiida_longwave.engine.response import first_order
 from aiida_longwave.engine.runtime.context import Context
+from aiida_longwave.engine.settings import Resources, Settings
+from aiida_longwave.engine.system.crystal import Crystal
 
 
 def test_with_a_vacuum_the_densities_lose_nothing_to_a_coarse_grid(compute, buckled, monkeypatch):
@@ -18,6 +24,19 @@ def test_with_a_vacuum_the_densities_lose_nothing_to_a_coarse_grid(compute, buck
     found = compute(buckled, stages, core=False, **choices)["force_constants"]
     monkeypatch.setattr(first_order, "box_for_densities", lambda _: exact_boxes[-1])
     assert abs(compute(buckled, stages, core=False, **choices)["force_constants"] - found).max() < 1e-6
+
+
+def test_nor_do_they_in_a_crystal_with_voids():
+    """On the grid that suffices elsewhere, this phonon is off by 70 times its size."""
+    crystal = Crystal(5.25 * (1 - np.eye(3)), ("Cd", "He"), [[0, 0, 0], [0.5] * 3])
+    pseudos = {symbol: read_pseudopotential(builtin_content(symbol, "pbesol"), symbol) for symbol in crystal.species}
+
+    def phonon(tolerance):
+        settings = Settings("pbesol", 30, (2, 2, 2), [[0.5] * 3], response_tolerance=tolerance)
+        stages = {"ground_state": {}, "phonon": {"qpoint": [0.5, 0, 0], "loose": True}}
+        return run_stages(crystal, pseudos, settings, stages, Resources(1))["phonon"].tensors["dynamical_matrix"]
+
+    assert abs(phonon(5e-5) - phonon(1e-8)).max() < 2e-5
 
 
 def test_small_changes_take_coarser_grids_and_lose_nothing(compute, crooked, monkeypatch):

@@ -18,7 +18,6 @@ from ..bands.sternheimer import working_precision
 from ..kernels.coarsening import box_for_densities
 from ..kernels.interface import Grid
 from ..runtime.context import Context
-from ..system.vacuum import Vacuum
 from .first_order_states import FirstOrderStates
 from .linear_problem import LinearProblem
 from .point_problem import Grids
@@ -31,6 +30,8 @@ _STATIONARY_SLACK, _LOOSEST_STATIONARY = 100, 3e-4
 # The densities take the coarse grid of H once they change by less than this many tolerances, and than the largest.
 # At ten times that, the dynamical matrices of NaCl and MgO move by 3e-5 Ha/bohr².
 _SMALL_CHANGE, _LARGEST_SMALL_CHANGE = 100, 0.03
+# Where there are fewer electrons a cubic bohr, the xc kernel is so large that the densities need the exact grid.
+_THIN = 1e-3
 _ROUGHEST_OPERATOR = 1e-3  # however small the change; a rougher H could close the gap
 
 
@@ -71,15 +72,14 @@ class FirstOrder:
 
     def _grids(self, dtype: type, size: float) -> Grids:
         """For a change of the states by this relative size. The error that a grid brings is in proportion to it."""
-        exact = self._problem.basis.box
-        allowed = self._tolerance / min(max(size, self._tolerance / _ROUGHEST_OPERATOR), 1)
-        box = self._context.coarsened(exact, allowed)
-        if Vacuum.of(self._context.model.crystal).dimensions < 3:
-            for_densities = exact  # there the xc kernel has no bound, and any ringing can spoil a force constant
-        elif size < min(_SMALL_CHANGE * self._tolerance, _LARGEST_SMALL_CHANGE):
+        exact, tolerance, coarsened = self._problem.basis.box, self._tolerance, self._context.coarsened
+        box = coarsened(exact, tolerance / min(max(size, tolerance / _ROUGHEST_OPERATOR), 1))
+        if self._context.runtime.agree(self._problem.xc.least_density < _THIN):
+            for_densities = exact
+        elif size < min(_SMALL_CHANGE * tolerance, _LARGEST_SMALL_CHANGE):
             for_densities = box
         else:
-            for_densities = box_for_densities(box)
+            for_densities = box_for_densities(coarsened(exact, tolerance))
         if (key := (box.grid, for_densities.grid)) not in self._known_grids:
             self._known_grids[key] = Grids(self._problem.ground_potential(box, dtype), for_densities)
         return self._known_grids[key]

@@ -38,6 +38,7 @@ class ExchangeCorrelation:
         self._lattice = sphere.crystal.lattice
         self._kernels: dict[np.dtype, list[Array]] = {}  # by precision
         variables = [sphere.to_grid(density, grid)]
+        self.least_density = float(variables[0].min())
         if self.has_gradient:
             self._gradient = sphere.to_grid(1j * sphere.vectors * density, grid)
             variables.append((self._gradient**2).sum(axis=0))
