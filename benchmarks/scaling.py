@@ -154,10 +154,11 @@ def libraries(folder: Path, options: argparse.Namespace) -> None:
 
 
 def main() -> None:
-    every = kpoints, ranks, serial, sizes, forty, spin_orbit, memory, provenance, libraries
+    every = kpoints, ranks, sizes, forty, spin_orbit, memory, provenance, libraries, serial
     studies = {study.__name__: study for study in every}
     options = parse_arguments(__doc__, list(studies))
-    for name in options.names:
+    # `serial` computes in this process, whose peak of memory every later child would inherit.
+    for name in sorted(options.names, key=list(studies).index):
         with tempfile.TemporaryDirectory() as scratch:
             studies[name](Path(scratch), options)
 
