@@ -112,7 +112,7 @@ def finished_names(atlas):
     for name, entry in read_atlas(atlas).items():
         if "results" in entry:
             oldest = SAME_SINCE.get(NUMERICS_VERSION, [NUMERICS_VERSION] * 2)["sheet" in entry["diagnostics"]]
-            if entry["diagnostics"]["versions"]["numerics"] >= oldest:
+            if oldest <= entry["diagnostics"]["versions"]["numerics"] <= NUMERICS_VERSION:
                 names |= {name, *entry.get("also", ())}
     return names
 

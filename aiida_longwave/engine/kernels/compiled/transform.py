@@ -28,12 +28,14 @@ def transform_for(miller: Array, grid: Grid, layout: BundleLayout) -> tuple["Tra
     filled[y, z] = True
     reached = filled.any(axis=0)
     # For each line along an axis, which wave, stick or layer has each frequency.
-    sticks, layers = (np.where(has, has.cumsum(dtype=np.int32).reshape(has.shape) - 1, -1) for has in (filled, reached))
+    sticks, layers = (
+        np.where(has, has.cumsum(dtype=np.int32).reshape(has.shape) - 1, _DISCARD) for has in (filled, reached)
+    )
     waves = np.full((count := int(filled.sum()), nx), -layout.components, np.int32)
     waves[sticks[y, z], x] = np.arange(len(miller)) * layout.components
     values: Values = {"sticks": count, "layers": int(reached.sum())}
     for axis, places in zip("xyz", (waves, sticks.T[reached], layers), strict=True):
-        values[f"{axis}_out"] = source_table(places if axis == "x" else np.where(places < 0, _ZERO, places))
+        values[f"{axis}_out"] = source_table(places if axis == "x" else np.where(places == _DISCARD, _ZERO, places))
         # The way back is the same transform again, which leaves each frequency at the place of its negative.
         values[f"{axis}_back"] = target_table(places[..., -np.arange(places.shape[-1])])
     return _shared_transform(grid, layout, capacity(count)), values
