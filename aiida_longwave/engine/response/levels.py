@@ -28,7 +28,7 @@ from ..terms.sheet import level_opposite
 from .linear_problem import LinearProblem
 
 _DEGENERACY = 1e-4  # Ha; a state's weight falls by e over this distance from the edge, so that a crossing is no jump
-_ACCURACY_PER_TOLERANCE = 10  # of the edge's states, against that of the response
+_ACCURACY_PER_TOLERANCE = 5  # of the edge's states, against that of the response
 _NAMES = {STRAIN: "deformation_potential", DISPLACEMENT: "displacement_potential", FIELD: "field_potential"}
 
 
