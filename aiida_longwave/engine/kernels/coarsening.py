@@ -51,7 +51,7 @@ def box_for_densities(box: Box) -> Box:
 
 
 def coarsest_box(exact: Box, errors: Array, accuracy: float) -> Box:
-    for fineness, error in zip(FINENESSES, errors, strict=True):
-        if error <= accuracy:
-            return coarse_box(exact, fineness)
-    return exact
+    """Between two of FINENESSES the error is taken to fall in a straight line: in a small box it drops at once."""
+    if errors[-1] > accuracy:
+        return exact
+    return coarse_box(exact, float(np.interp(-accuracy, -errors, FINENESSES)))
