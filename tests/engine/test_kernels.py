@@ -43,7 +43,14 @@ def kernels(crooked, pseudos):
 @PRECISIONS
 @pytest.mark.parametrize(
     ("grid", "components", "bands"),
-    [((1, 2, 7), 2, 1), ((12, 26, 11), 1, 11), ((25, 36, 8), 1, 3), ((3, 4, 245), 2, 9), ((192, 5, 27), 1, 2)],
+    [
+        ((1, 2, 7), 2, 1),
+        ((12, 26, 11), 1, 11),
+        ((25, 36, 8), 1, 3),
+        ((3, 4, 245), 2, 9),
+        ((192, 5, 27), 1, 2),
+        ((45, 3, 64), 2, 2),
+    ],
 )
 def test_both_agree_with_every_radix_and_any_strides(kernels, grid, components, bands, dtype, error):
     def results(name):
@@ -227,4 +234,4 @@ sys.exit(pytest.main(sys.argv[1:]))
 def test_with_the_bundles_of_the_other_kind_of_processor(pytestconfig):
     command = [sys.executable, "-c", OTHER_WIDTH, __file__, "-k", "both or (gradients and compiled)"]
     done = subprocess.run(command, cwd=pytestconfig.rootpath, capture_output=True, text=True)
-    assert done.returncode == 0 and "15 passed" in done.stdout, done.stdout
+    assert done.returncode == 0 and "17 passed" in done.stdout, done.stdout

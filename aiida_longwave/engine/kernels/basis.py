@@ -19,7 +19,8 @@ def fft_size(least: int) -> int:
 
 
 def is_fft_size(size: int) -> bool:
-    return (2 * 3 * 5 * 7 * 11 * 13) ** 12 % size == 0
+    """A factor of 7, 11 or 13 costs more than the points that it saves."""
+    return (2 * 3 * 5) ** 12 % size == 0
 
 
 class Box:

@@ -40,7 +40,11 @@ class Kernels(ABC):
         self.components, self.rows = separable.components, momenta.shape[1]
         self.kinetic = ((momenta**2).sum(axis=0) / 2).astype(self.real)
         self.couplings = separable.matrix(dtype)  # D
-        self._momenta, self._separable, self._widths = momenta, separable, [int(np.ptp(row)) + 1 for row in miller.T]
+        self._momenta, self._separable, self._widths = (
+            momenta,
+            separable,
+            (np.ptp(miller.T.copy(), axis=1) + 1).tolist(),
+        )
 
     @cached_property
     def tables_and_phases(self) -> tuple[dict[str, Array], Array]:

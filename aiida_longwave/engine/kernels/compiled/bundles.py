@@ -36,8 +36,11 @@ class BundleLayout(NamedTuple):
 
 
 def capacity(count: int) -> int:
-    """Room that most k-points share, and with it their programs. Strides of a power of two would clash in the cache."""
-    return 2 ** count.bit_length() + 7
+    """Room that most k-points share, and with it their programs. Strides of a power of two would clash in the cache.
+
+    A loop may go a few rows beyond the last.
+    """
+    return 2 ** count.bit_length() + 15
 
 
 def columns(name: str, states: Array) -> Values:

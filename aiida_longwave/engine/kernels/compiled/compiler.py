@@ -5,7 +5,6 @@ LLVM comes as a wheel, in llvmlite, so no compiler need be installed. Without a 
 
 import ctypes
 import hashlib
-import inspect
 import os
 import threading
 from collections.abc import Callable
@@ -28,14 +27,10 @@ def callable_at(address: int, arguments: int) -> Callable[..., None]:
     return ctypes.CFUNCTYPE(None, *[ctypes.c_int64] * arguments)(address)
 
 
-@cache
-def address_of(write: Callable[..., None], dtype: np.dtype, **constants: int) -> int:
-    """`write` takes a `LoopBody`, the loop's arguments, and as keywords the `constants` that it is compiled for."""
-    name = "_".join([write.__module__.rpartition(".")[2], write.__name__, dtype.name, *map(str, constants.values())])
-    arguments = len(inspect.signature(write).parameters) - 1 - len(constants)
-    text = partial(function_text, name, partial(write, **constants), arguments, dtype)
+def address_of(name: str, write: Callable[..., None], arguments: int, dtype: np.dtype) -> int:
+    """`write` takes a `LoopBody` and that many integers. The name must tell this code from any other."""
     with _LOCK:
-        return _machine().address_of(name, text)
+        return _machine().address_of(name, partial(function_text, name, write, arguments, dtype))
 
 
 class _Machine:

@@ -53,11 +53,12 @@ def iterate(solver: Program, solution: Array, residual: Array, tolerance: float,
 def _dots(body: LoopBody, rows: Integer, left: Integer, right: Integer, sums: Integer) -> None:
     """Re ⟨left|right⟩, in both parts of each number."""
 
-    def add(turn: Integer, total: Bundle) -> list[Bundle]:
+    def add(turn: Integer, total: Bundle, *others: Bundle) -> list[Bundle]:
         place = rows.backwards(turn) * BUNDLE_BYTES
-        return [total + body.load(left + place) * body.load(right + place)]
+        return [*others, total + body.load(left + place) * body.load(right + place)]  # in turn, so that none waits
 
-    real, imaginary = body.repeat(rows, add, [body.zero()])[0].parts()
+    first, second, third = body.repeat(rows, add, [body.zero()] * 3)
+    real, imaginary = (first + second + third).parts()
     body.store(sums, real + imaginary)
 
 

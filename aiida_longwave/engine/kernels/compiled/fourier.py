@@ -1,9 +1,10 @@
-"""The transform y_k = Σ_j x_j exp(2πi jk/n) along one line of bundles, in passes that each fit the registers.
+"""The transform y_k = Σ_j x_j exp(2πi jk/n) along one line of bundles, in one pass unless the line is long.
 
 Every place that a pass reads or writes comes from a table. So the first pass can take its values straight from a sphere
 of plane waves, and the last can leave out what is not wanted.
 """
 
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache, reduce
 from itertools import combinations_with_replacement
 from math import gcd, prod
@@ -16,7 +17,7 @@ from ...arrays import Array
 from .loops import BUNDLE_BYTES, Bundle, Integer, LoopBody
 from .programs import Address, LoopCall, Scratch
 
-_RADICES = range(2, 14)
+_RADICES = range(2, 65)  # the code of a longer pass no longer stays decoded in the processor
 
 
 class Line(NamedTuple):
@@ -101,27 +102,33 @@ def _butterflies(
     def butterfly(index: Integer) -> None:
         read, write = (table + index * (4 * radix) for table in (reads, writes))
         factors = twiddles + index * (body.number_bytes * radix)
-        values = _transformed([body.load(source + body.integer(read + 4 * j, 32)) for j in range(radix)])
-        for k, value in enumerate(values):
+        for k, value in _transformed(range(radix), lambda j: body.load(source + body.integer(read + 4 * j, 32))):
             turned = value.times(*body.number(factors + k * body.number_bytes)) if twiddled and k else value
             body.store(target + body.integer(write + 4 * k, 32), turned)
 
     body.repeat(butterflies, butterfly)
 
 
-def _transformed(values: list[Bundle]) -> list[Bundle]:
-    size = len(values)
-    if size == 2:
-        return [values[0] + values[1], values[0] - values[1]]
+def _transformed(keys: Sequence[int], value_of: Callable[[int], Bundle]) -> Iterator[tuple[int, Bundle]]:
+    """Each k with its y_k. Values are fetched as late and handed on as early as can be, which spares registers."""
+    size = len(keys)
     factors = [factor for factor in range(2, size) if size % factor == 0]
-    if not factors:
-        return _of_odd_size(values)
-    inputs, twiddles, outputs = _split(size, min(factors, key=lambda factor: gcd(factor, size // factor)))
-    firsts, results = [_transformed([values[j] for j in row]) for row in inputs], dict[int, Bundle]()
-    for k, frequencies in enumerate(outputs):
+    if size == 4 or not factors:
+        yield from enumerate((_of_odd_size if size % 2 else _of_two_or_four)(list(map(value_of, keys))))
+        return
+    inputs, twiddles, outputs = _split(size, min(factors, key=lambda f: (gcd(f, size // f) > 1, f != 4)))
+    firsts = [dict(_transformed([keys[j] for j in row], value_of)) for row in inputs.tolist()]
+    for k, frequencies in enumerate(outputs.tolist()):
         column = [row[k] if twiddles is None else row[k].times_number(twiddles[b, k]) for b, row in enumerate(firsts)]
-        results.update(zip(frequencies, _transformed(column), strict=True))
-    return [results[k] for k in range(size)]
+        yield from ((frequencies[j], value) for j, value in _transformed(range(len(column)), column.__getitem__))
+
+
+def _of_two_or_four(values: list[Bundle]) -> list[Bundle]:
+    if len(values) == 2:
+        return [values[0] + values[1], values[0] - values[1]]
+    # Each product is used once, so that it fuses with its addition.
+    (a, b), (c, d) = _of_two_or_four(values[::2]), _of_two_or_four(values[1::2])
+    return [a + c, b + d.times_number(1j), a - c, b + d.times_number(-1j)]
 
 
 def _of_odd_size(values: list[Bundle]) -> list[Bundle]:
@@ -131,7 +138,7 @@ def _of_odd_size(values: list[Bundle]) -> list[Bundle]:
     results = [reduce(add, sums, values[0])] * size
     for k in half:
         angles = 2 * np.pi * k * np.array(half) / size
-        even = reduce(add, map(Bundle.__mul__, sums, np.cos(angles)), values[0])
-        odd = reduce(add, map(Bundle.times_number, differences, 1j * np.sin(angles)))
-        results[k], results[-k] = even + odd, even - odd
+        even, (first, *sines) = reduce(add, map(Bundle.__mul__, sums, np.cos(angles)), values[0]), np.sin(angles)
+        odd = reduce(add, (x * (sine / first) for x, sine in zip(differences[1:], sines, strict=True)), differences[0])
+        results[k], results[-k] = even + odd.times_number(1j * first), even + odd.times_number(-1j * first)
     return results

@@ -37,6 +37,10 @@ class Integer:
     def __mul__(self, other: "Integer | int") -> "Integer":
         return Integer(self._builder, self._builder.mul(self.value, _integer(other)))
 
+    def __floordiv__(self, other: int) -> "Integer":
+        """Of a number that is not negative."""
+        return Integer(self._builder, self._builder.udiv(self.value, _integer(other)))
+
     def backwards(self, turn: "Integer") -> "Integer":
         """The index, in a loop over this many from the last to the first.
 
@@ -65,15 +69,14 @@ class Bundle:
 
     def times(self, real: "Bundle", imaginary: "Bundle", conjugate: bool = False) -> "Bundle":
         """The complex product with real + i imaginary, or with its conjugate. Both hold each number twice."""
-        direct, crossed = self * real, self._swapped() * imaginary
+        direct, crossed = self * real, self.swapped() * imaginary
         first, second = direct - crossed, direct + crossed
-        first, second = (second, first) if conjugate else (first, second)
-        return first._picked([n + n % 2 * self._size for n in range(self._size)], second)
+        return second.with_imaginary(first) if conjugate else first.with_imaginary(second)
 
     def times_number(self, number: complex) -> "Bundle":
         if abs(number - 1) < 1e-14:
             return self
-        crossed = self._swapped() * self._constant(-number.imag, number.imag)
+        crossed = self.swapped() * self._constant(-number.imag, number.imag)
         return crossed if abs(number.real) < 1e-14 else crossed + self * number.real
 
     def where_positive(self, condition: "Bundle") -> "Bundle":
@@ -98,7 +101,11 @@ class Bundle:
         """Its own even numbers, and the odd ones of `other`."""
         return self._picked([n + n // 2 % 2 * self._size for n in range(self._size)], other)
 
-    def _swapped(self) -> "Bundle":
+    def with_imaginary(self, other: "Bundle") -> "Bundle":
+        """Its own real parts, and the imaginary ones of `other`."""
+        return self._picked([n + n % 2 * self._size for n in range(self._size)], other)
+
+    def swapped(self) -> "Bundle":
         return self._picked([n ^ 1 for n in range(self._size)])
 
     def _picked(self, places: Sequence[int], other: "Bundle | None" = None) -> "Bundle":
@@ -119,7 +126,7 @@ class LoopBody:
         self._builder, self.number_bytes, self.real_bytes = builder, dtype.itemsize, dtype.itemsize // 2
         self._real, self.lanes = ir.FloatType() if dtype == np.complex64 else ir.DoubleType(), lanes(dtype)
 
-    def repeat(self, count: Integer, turn: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
+    def repeat(self, count: Integer | int, turn: Callable[..., Any], carried: Sequence[Bundle] = ()) -> list[Bundle]:
         """`carried = turn(index, *carried)` for each index below `count`."""
         builder = self._builder
         before, (test, inside, after) = builder.block, (builder.append_basic_block() for _ in range(3))
@@ -127,7 +134,7 @@ class LoopBody:
         builder.position_at_end(test)
         firsts = [_INTEGER(0), *(bundle.value for bundle in carried)]
         index, *others = nodes = [builder.phi(first.type) for first in firsts]
-        builder.cbranch(builder.icmp_signed("<", index, count.value), inside, after)
+        builder.cbranch(builder.icmp_signed("<", index, _integer(count)), inside, after)
         builder.position_at_end(inside)
         current = [Bundle(builder, node) for node in others]
         changed = turn(Integer(builder, index), *current)
@@ -144,9 +151,9 @@ class LoopBody:
         equal = (self._builder.icmp_signed("==", left.value, _INTEGER(right)) for left, right in pairs)
         return self._builder.if_else(reduce(self._builder.and_, equal))
 
-    def call(self, function: Integer, arguments: Sequence[Integer]) -> None:
+    def call(self, function: Integer, arguments: Sequence[Integer | int]) -> None:
         kind = ir.FunctionType(ir.VoidType(), [_INTEGER] * len(arguments))
-        self._builder.call(self._builder.inttoptr(function.value, kind.as_pointer()), [a.value for a in arguments])
+        self._builder.call(self._builder.inttoptr(function.value, kind.as_pointer()), list(map(_integer, arguments)))
 
     def integer(self, address: Integer, bits: int = 64) -> Integer:
         value = self._load(address, ir.IntType(bits))
@@ -161,6 +168,10 @@ class LoopBody:
     def real(self, address: Integer) -> Bundle:
         """One real number, in every place."""
         return Bundle(self._builder, self._load(address, ir.VectorType(self._real, 1)))._picked([0] * 2 * self.lanes)
+
+    def pair(self, address: Integer) -> Bundle:
+        """Two real numbers, as the two parts of every number."""
+        return self.load(address, 1)._picked([0, 1] * self.lanes)
 
     def number(self, address: Integer) -> tuple[Bundle, Bundle]:
         """One complex number, as `Bundle.times` takes it."""

@@ -13,7 +13,7 @@ from ..interface import Grid, Improve, Kernels, Preconditioner
 from .bundles import BundleLayout, by_lane, capacity, columns, groups
 from .conjugate_gradients import iterate, solver_program
 from .loops import BUNDLE_BYTES, lanes
-from .programs import Address, Calls, Program, Values, aligned_start
+from .programs import Address, Calls, Program, Values, address, aligned_start
 from .projection import Parts, add_projected, ket_parts, projector_parts, separable_calls
 from .transform import Transform, transform_for
 
@@ -84,24 +84,24 @@ class CompiledKernels(Kernels):
         """
         transform, count = self._transform(grid := fields.shape[1:]), len(fields)
         room = np.empty((self.components * prod(grid) + 1, lanes(self.dtype)), self.dtype)
-        values = aligned_start(room)
+        values, first_field, field_bytes = aligned_start(room), address(fields), fields.strides[0]
 
-        def alone(sets: Array, index: int) -> None:
-            program = transform.from_product if multiply else transform.add_overlaps
-            self._own(program, grid).run(**columns("u", sets[..., index]), values=values, field=fields[index])
+        def alone(sets: Values, base: int, index: int) -> None:
+            run = self._own(transform.from_product if multiply else transform.add_overlaps, grid).run
+            run(**sets | {"u": base + index * self.dtype.itemsize}, field=first_field + index * field_bytes)
 
-        def paired(sets: Array, index: int) -> None:
-            program = transform.from_product_in_pairs if multiply else transform.add_overlaps_in_pairs
+        def paired(sets: Values, base: int, index: int) -> None:
+            run = self._own(transform.from_product_in_pairs if multiply else transform.add_overlaps_in_pairs, grid).run
             first = min(index, count - 2)  # an odd one out goes with its neighbour, whose overlaps must count once
             field = fields[first] if multiply or first == index else np.zeros(grid, self.dtype)
-            run = self._own(program, grid).run
-            run(**columns("u", sets[..., first]), values=values, field=field, second_field=fields[first + 1])
+            run(**sets | {"u": base + first * self.dtype.itemsize}, field=field, second_field=fields[first + 1])
 
         for bands in groups(states.shape[1], self.dtype):
             step = 2 if count > 1 and 2 * states[:, bands].shape[1] <= lanes(self.dtype) else 1
             repeated = states[:, bands].repeat(step, axis=1) if step > 1 else states[:, bands]
             start._own(start._transform(grid).to_values, grid).run(**columns("u", repeated), values=values)
-            list(spread(partial(paired if step > 1 else alone, first_order[:, bands]), range(0, count, step)))
+            sets = columns("u", first_order[:, bands]) | {"values": values}
+            list(spread(partial(paired if step > 1 else alone, sets, address(sets["u"])), range(0, count, step)))
 
     def _by_group(self, values: Array) -> list[tuple[slice, Array]]:
         """The columns of each bundle, and their `values` by lane."""

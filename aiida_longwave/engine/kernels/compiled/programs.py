@@ -3,10 +3,12 @@
 A program names what belongs to a k-point, so that it is put together once and serves them all.
 """
 
+import inspect
 import threading
 from array import array
 from collections.abc import Callable, Sequence
 from copy import copy
+from functools import cache
 from itertools import accumulate
 from typing import NamedTuple, Self
 
@@ -16,7 +18,7 @@ from ...arrays import Array
 from .compiler import address_of, callable_at
 from .loops import BUNDLE_BYTES, Integer, LoopBody
 
-_ARGUMENTS = 6  # every loop is called with this many; one that takes fewer ignores the rest
+_ARGUMENTS = 6  # a row has room for so many
 _WORDS = 1 + 3 * _ARGUMENTS
 _ZERO, _SCRATCH, _TABLE, _NAMES = range(4)  # the slots; from the last on, each has a name
 
@@ -56,7 +58,7 @@ class LoopCall:
         **constants: int,
     ) -> None:
         self._arguments = arguments  # their arrays must stay alive
-        self.words, self.bases = [address_of(write, dtype, **constants)], list[Scratch | str | None]()
+        self.words, self.bases = [_row_function(write, dtype, **constants)], list[Scratch | str | None]()
         for argument in (*arguments, *[0] * (_ARGUMENTS - len(arguments))):
             base, offset, inner, outer = argument if isinstance(argument, Address) else (argument, 0, 0, 0)
             if isinstance(base, _NAMED):
@@ -64,11 +66,13 @@ class LoopCall:
             else:
                 assert isinstance(base, int) or base.flags.c_contiguous
                 self.bases.append(None)
-                offset += _number(base)
+                offset += address(base)
             self.words += [offset, inner, outer]
 
 
 class Repeat(NamedTuple):
+    """A lone call takes all the turns at once, which spares it the cost of starting."""
+
     turns: int | str
     calls: Sequence["LoopCall | Repeat"]
 
@@ -84,8 +88,8 @@ class Program:
     """
 
     def __init__(self, *sections: Calls) -> None:
-        self._repeat = callable_at(repeat := address_of(_repeat, np.dtype(complex)), 4)
-        self._fill = callable_at(address_of(_fill, np.dtype(complex)), 4)
+        self._repeat = callable_at(repeat := _row_function(_repeat, np.dtype(complex)), 4)
+        self._fill = callable_at(address_of("programs_fill", _fill, 4, np.dtype(complex)), 4)
         self._calls: list[LoopCall | Repeat] = [Repeat(1, calls) for calls in sections]
         words, bases = list[int](), list[Scratch | str | None]()
         for call in self._calls:  # it grows
@@ -121,7 +125,7 @@ class Program:
         for name in self._open.keys() & values.keys():
             value = values[name]
             assert isinstance(value, int) or value.flags.c_contiguous
-            program._numbers[program._open.pop(name)] = _number(value)
+            program._numbers[program._open.pop(name)] = address(value)
         return program
 
     def bound(self, **values: Array | int) -> Callable[[int], None]:
@@ -131,11 +135,11 @@ class Program:
         """
         numbers = self._numbers[:]
         for name, slot in self._open.items():
-            numbers[slot] = _number(values[name])
+            numbers[slot] = address(values[name])
         numbers[_SCRATCH] = _room.of(self._scratch_bytes + 8 * self._words)
         numbers[_TABLE] = table = numbers[_SCRATCH] + self._scratch_bytes
         self._fill(self._words, table, self._pattern.buffer_info()[0], numbers.buffer_info()[0])
-        return lambda section: self._repeat(1, table + 8 * _WORDS * section, 1, 0)
+        return lambda section: self._repeat(table + 8 * _WORDS * section, 0, 1, 0)
 
     def run(self, **values: Array | int) -> None:
         self.bound(**values)(0)
@@ -159,11 +163,11 @@ _room = _Room()
 
 def aligned_start(room: Array) -> int:
     """Its first address on a line of the cache. `room` must have a bundle to spare."""
-    return -(-_number(room) // BUNDLE_BYTES) * BUNDLE_BYTES
+    return -(-address(room) // BUNDLE_BYTES) * BUNDLE_BYTES
 
 
-def _number(value: Array | int) -> int:
-    """An array's address."""
+def address(value: Array | int) -> int:
+    """Of an array's first element. A number stays as it is."""
     return value if isinstance(value, int) else value.__array_interface__["data"][0]
 
 
@@ -175,10 +179,31 @@ def _fill(body: LoopBody, words: Integer, table: Integer, pattern: Integer, numb
     body.repeat(words, at)
 
 
-def _repeat(body: LoopBody, turns: Integer, table: Integer, calls: Integer, outer: Integer) -> None:
-    def call(turn: Integer, index: Integer) -> None:
-        row = table + index * (8 * _WORDS)
-        function, *words = (body.integer(row + 8 * place) for place in range(_WORDS))
-        body.call(function, [words[n] + turn * words[n + 1] + outer * words[n + 2] for n in range(0, len(words), 3)])
+@cache
+def _row_function(write: Callable[..., None], dtype: np.dtype, **constants: int) -> int:
+    """The address of a function that runs the loop for some turns, with the arguments of a row of the table.
 
-    body.repeat(turns, lambda turn: body.repeat(calls, lambda index: call(turn, index)))
+    `write` takes a `LoopBody`, the loop's arguments, and as keywords the `constants` that it is compiled for.
+    """
+    name = "_".join([write.__module__.rpartition(".")[2], write.__name__, dtype.name, *map(str, constants.values())])
+    count = len(inspect.signature(write).parameters) - 1 - len(constants)
+
+    def run(body: LoopBody, row: Integer, first: Integer, turns: Integer, outer: Integer) -> None:
+        offsets, inners, outers = ([body.integer(row + (24 * n + word)) for n in range(count)] for word in (8, 16, 24))
+        starts = [x + first * i + outer * o for x, i, o in zip(offsets, inners, outers, strict=True)]
+        body.repeat(
+            turns, lambda t: write(body, *(x + t * i for x, i in zip(starts, inners, strict=True)), **constants)
+        )
+
+    return address_of(name, run, 4, dtype)
+
+
+def _repeat(body: LoopBody, turns: Integer, table: Integer, calls: Integer, outer: Integer) -> None:
+    def call(row: Integer, first: Integer | int, count: Integer | int) -> None:
+        body.call(body.integer(row), [row, first, count, outer])
+
+    with body.if_equal([(calls, 1)]) as (alone, several):
+        with alone:
+            call(table, 0, turns)
+        with several:
+            body.repeat(turns, lambda turn: body.repeat(calls, lambda n: call(table + n * (8 * _WORDS), turn, 1)))

@@ -5,6 +5,8 @@ the arithmetic of a complex matrix, and a fraction of its memory.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby, product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +17,13 @@ from .bundles import BundleLayout
 from .loops import BUNDLE_BYTES, REGISTERS, Bundle, Integer, LoopBody
 from .programs import Address, LoopCall, Scratch, Values
 
-_WIDEST = min(18, REGISTERS - 3)  # functions, whose amplitudes stay in the registers
+_MOST_PAIRS = min(9, (REGISTERS - 4) // 2)  # of functions, whose amplitudes stay in the registers
+_WIDEST = 24  # functions of one table
+_ROWS = 6  # that are expanded together, so that their sums overlap
 
 
 class Part(NamedTuple):
-    """The name of a real table, (rows, `width` functions), and that of a phase for each row if it has one."""
+    """The name of a real table of `width` functions, and that of a phase for each row if it has one."""
 
     table: str
     width: int
@@ -36,7 +40,7 @@ def projector_parts(factors: Sequence[tuple[Array, Array]]) -> tuple[Parts, Valu
         if id(table) not in known:
             known[id(table)], tables = _narrow(f"projectors_{atom}", table)
             values |= tables
-        values[f"phases_{atom}"] = phases
+        values[f"phases_{atom}"] = np.concatenate([phases, np.zeros(_ROWS, phases.dtype)])
         parts += [Part(part.table, part.width, f"phases_{atom}") for part in known[id(table)]]
     return tuple(parts), values
 
@@ -58,8 +62,13 @@ def separable_calls(layout: BundleLayout, parts: Parts) -> list[LoopCall]:
             for call in _calls(write, layout, "waves", parts, layout.room(states, s), weights, s)
         ]
 
-    mix = LoopCall(_mix, layout.dtype, count, "couplings", amplitudes, coupled)
-    return [*of_all(_project, "states", amplitudes), mix, *of_all(_add_expanded, "images", coupled)]
+    mixes, first = [], 0
+    for _, own in groupby(parts, lambda part: part.phases):  # D stays within an atom
+        size, block = layout.components * sum(part.width for part in own), first * (count + 1) * layout.dtype.itemsize
+        ends = Address(amplitudes, first * BUNDLE_BYTES), Address(coupled, first * BUNDLE_BYTES)
+        mixes.append(LoopCall(_mix, layout.dtype, size, Address("couplings", block), count, *ends))
+        first += size
+    return [*of_all(_project, "states", amplitudes), *mixes, *of_all(_add_expanded, "images", coupled)]
 
 
 def add_projected(
@@ -87,14 +96,36 @@ def _calls(
     for table, width, phases in parts:
         kind = {"width": width, "stride": layout.components * BUNDLE_BYTES, "phased": phases is not None}
         arrays = phases or 0, table, states, Address(amplitudes, first * BUNDLE_BYTES)
-        calls.append(LoopCall(write, layout.dtype, rows, *arrays, **kind))
+        calls.append(LoopCall(write, layout.dtype, rows, *arrays, Scratch("weights", _WIDEST), **kind))
         first += width * layout.components
     return calls
 
 
 def _narrow(name: str, table: Array) -> tuple[Parts, Values]:
-    tables = {f"{name}_{part.start}": np.ascontiguousarray(table[:, part]) for part in blocks(table.shape[1], _WIDEST)}
-    return tuple(Part(name, table.shape[1]) for name, table in tables.items()), Values(tables)
+    """A table holds its `_strips` one after another. Zeros make its functions even, and end each strip."""
+    (rows, count), parts, values = table.shape, list[Part](), Values()
+    for pairs in blocks((count + 1) // 2, _WIDEST // 2):
+        functions = table[:, 2 * pairs.start : 2 * pairs.stop]
+        parts.append(part := Part(f"{name}_{pairs.start}", functions.shape[1]))
+        values[part.table] = room = np.zeros((pairs.stop - pairs.start, 2 * (rows + _ROWS)), table.dtype)
+        for strip in _strips(part.width):
+            own = functions[:, 2 * strip.start : 2 * strip.stop]
+            room[strip].reshape(rows + _ROWS, -1)[:rows, : own.shape[1]] = own
+    return tuple(parts), values
+
+
+def _strips(width: int) -> list[slice]:
+    """Ranges of pairs of functions. One load of a pair serves two products: with a number, and with it `swapped`."""
+    return blocks((width + 1) // 2, _MOST_PAIRS)
+
+
+def _pair(
+    body: LoopBody, table: Integer, rows: Integer, strip: slice, row: Integer, later: int, pair: Integer | int
+) -> Bundle:
+    """Of the row that comes so many `later`. `pair` counts within the strip."""
+    count, size = strip.stop - strip.start, body.number_bytes
+    first = table + (rows + _ROWS) * (strip.start * size) + row * (count * size)
+    return body.pair(first + pair * size + later * count * size)
 
 
 def _project(
@@ -109,14 +140,22 @@ def _project(
     stride: int,
     phased: bool,
 ) -> None:
-    def add(turn: Integer, *sums: Bundle) -> list[Bundle]:
+    def add(strip: slice, turn: Integer, *sums: Bundle) -> list[Bundle]:
         row = rows.backwards(turn)
-        value, functions = body.load(states + row * stride), table + row * (width * body.real_bytes)
+        value, added = body.load(states + row * stride), list[Bundle]()
         value = value.times(*body.number(phases + row * body.number_bytes), conjugate=True) if phased else value
-        return [total + value * body.real(functions + p * body.real_bytes) for p, total in enumerate(sums)]
+        swapped = value.swapped()
+        for n, (straight, crossed) in enumerate(zip(sums[::2], sums[1::2], strict=True)):
+            pair = _pair(body, table, rows, strip, row, 0, n)
+            added += [straight + value * pair, crossed + swapped * pair]
+        return added
 
-    for p, total in enumerate(body.repeat(rows, add, [body.zero()] * width)):
-        body.store(amplitudes + p * stride, total)
+    for strip in _strips(width):
+        sums = body.repeat(rows, partial(add, strip), [body.zero()] * 2 * (strip.stop - strip.start))
+        for p in range(2 * strip.start, min(2 * strip.stop, width)):
+            straight, crossed = sums[p // 2 * 2 - 2 * strip.start], sums[(p | 1) - 2 * strip.start].swapped()
+            real, imaginary = (crossed, straight) if p % 2 else (straight, crossed)
+            body.store(amplitudes + p * stride, real.with_imaginary(imaginary))
 
 
 def _add_expanded(
@@ -126,28 +165,40 @@ def _add_expanded(
     table: Integer,
     states: Integer,
     amplitudes: Integer,
+    weights: Integer,
     *,
     width: int,
     stride: int,
     phased: bool,
 ) -> None:
-    weights = [body.load(amplitudes + p * stride) for p in range(width)]
+    for p in range(0, width, 2):
+        even, odd = (body.load(amplitudes + n * stride) if n < width else body.zero() for n in (p, p + 1))
+        body.store(weights + p * BUNDLE_BYTES, even.with_imaginary(odd))
+        body.store(weights + (p + 1) * BUNDLE_BYTES, odd.with_imaginary(even).swapped())
 
-    def add(row: Integer) -> None:
-        functions = table + row * (width * body.real_bytes)
-        terms = [weight * body.real(functions + p * body.real_bytes) for p, weight in enumerate(weights)]
-        chains = [sum(terms[first + 3 :: 3], terms[first]) for first in range(min(3, width))]  # their additions overlap
-        value = sum(chains[1:], chains[0])
-        value = value.times(*body.number(phases + row * body.number_bytes)) if phased else value
-        body.add(states + row * stride, value)
+    def add_pair(strip: slice, row: Integer, n: Integer, *sums: Bundle) -> list[Bundle]:
+        both = [body.load(weights + ((n + strip.start) * 2 + p) * BUNDLE_BYTES) for p in (0, 1)]
+        pairs = [_pair(body, table, rows, strip, row, later, n) for later in range(_ROWS)]
+        return [total + weight * pair for total, (pair, weight) in zip(sums, product(pairs, both), strict=True)]
 
-    body.repeat(rows, add)
+    def add(turn: Integer) -> None:
+        row, sums = turn * _ROWS, [body.zero()] * 2 * _ROWS
+        for strip in _strips(width):
+            sums = body.repeat(strip.stop - strip.start, partial(add_pair, strip, row), sums)
+        for later, (straight, crossed) in enumerate(zip(sums[::2], sums[1::2], strict=True)):
+            value = straight + crossed.swapped()
+            value = value.times(*body.number(phases + (row + later) * body.number_bytes)) if phased else value
+            body.add(states + (row + later) * stride, value)
+
+    body.repeat((rows + (_ROWS - 1)) // _ROWS, add)
 
 
-def _mix(body: LoopBody, count: Integer, matrix: Integer, source: Integer, target: Integer) -> None:
+def _mix(
+    body: LoopBody, count: Integer, matrix: Integer, row_length: Integer, source: Integer, target: Integer
+) -> None:
     def row(i: Integer) -> None:
         def add(j: Integer, total: Bundle) -> list[Bundle]:
-            element = body.number(matrix + (i * count + j) * body.number_bytes)
+            element = body.number(matrix + (i * row_length + j) * body.number_bytes)
             return [total + body.load(source + j * BUNDLE_BYTES).times(*element)]
 
         body.store(target + i * BUNDLE_BYTES, *body.repeat(count, add, [body.zero()]))

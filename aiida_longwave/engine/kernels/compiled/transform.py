@@ -1,7 +1,7 @@
 """Takes bundles of states from their sphere of plane waves to a grid, works on them there, and takes them back.
 
 The transform along x runs only over the sticks that the sphere fills, and that along y only over its layers in z. Each
-line along z is transformed, worked on and transformed back while it is in the first-level cache.
+plane across x is transformed, worked on and transformed back while it is in the cache.
 """
 
 from collections.abc import Callable
@@ -55,7 +55,8 @@ class Transform:
             Address(Scratch(name, rows * stride), -_ZERO * BUNDLE_BYTES)
             for name, rows, stride in zip(("sticks", "plane"), (nx, ny), self._strides, strict=True)
         )
-        self._line, self._states, self._images = Scratch("line", nz), layout.room("states"), layout.room("images")
+        self._line = self._plane._replace(inner=self._strides[1] * BUNDLE_BYTES)  # transformed in place
+        self._states, self._images = layout.room("states"), layout.room("images")
 
     @cached_property
     def times_potential(self) -> Calls:
@@ -125,7 +126,9 @@ class Transform:
             x, y, z = self._passes(component, out=True) if out else ([], [], [])
             x_back, y_back, z_back = self._passes(component, out=False) if back else ([], [], [])
             line = [*z, work(self._along_z("values", BUNDLE_BYTES, component)), *z_back]
-            plane = [Repeat("layers", y), Repeat(ny, line), Repeat("layers", y_back)]
+            # Short lines go through each step together. A long one is finished before it leaves the first cache.
+            lines = [Repeat(ny, [call]) for call in line] if len(z or z_back) == 1 else [Repeat(ny, line)]
+            plane = [Repeat("layers", y), *lines, Repeat("layers", y_back)]
             calls += [Repeat("sticks", x), Repeat(nx, plane), Repeat("sticks", x_back)]
         return calls
 
@@ -136,7 +139,7 @@ class Transform:
         lines = [
             (waves, self._sticks._replace(inner=BUNDLE_BYTES), sticks),
             (self._sticks._replace(outer=sticks * BUNDLE_BYTES), self._plane._replace(inner=BUNDLE_BYTES), layers),
-            (self._plane._replace(inner=layers * BUNDLE_BYTES), Address(self._line), 1),
+            (self._line, self._line, 1),
         ]
         for axis, size, (by_frequency, by_point, stride) in zip("xyz", self._grid, lines, strict=True):
             table = Address(f"{axis}_{'out' if out else 'back'}", inner=0 if axis == "z" else 4 * size)
