@@ -40,7 +40,7 @@ ATLAS = Path(__file__).resolve().parents[1] / "atlas"
 TITLE = "Atlas of dynamical quadrupoles and flexoelectric tensors"
 DIGITS = 7  # of a tensor's largest element
 SAME_VOLUME, SAME_ENERGY = 1e-3, 1e-4  # relative, and in Hartree
-SAME_SINCE = {8: (4, 6)}  # the oldest numerics that agree with these far inside the error bars: in bulk, and for sheets
+SAME_SINCE = {9: (4, 6)}  # the oldest numerics that agree with these far inside the error bars: in bulk, and for sheets
 POLL_SECONDS = 20
 
 

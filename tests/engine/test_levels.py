@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 
 from aiida_longwave.engine import model as model_module
 from aiida_longwave.engine.bands import edges
+from aiida_longwave.engine.bands.valley import EDGES, Valley
 from aiida_longwave.engine.carriers.fine_mesh import in_first_zone
 from aiida_longwave.engine.errors import NoGap
 from aiida_longwave.engine.execution.pipeline import launch
@@ -13,6 +14,8 @@ from aiida_longwave.engine.kernels import basis as basis_module
 from aiida_longwave.engine.kernels.hamiltonian import Hamiltonian, LocalPotential
 from aiida_longwave.engine.model import Model
 from aiida_longwave.engine.pseudo import builtin_content, read_pseudopotential
+from aiida_longwave.engine.runtime.context import Context
+from aiida_longwave.engine.runtime.runtime import Runtime
 from aiida_longwave.engine.runtime.storage import StageData
 from aiida_longwave.engine.settings import Resources, Settings
 from aiida_longwave.engine.system.crystal import Crystal
@@ -135,13 +138,32 @@ def test_the_probes_are_the_points_without_a_slope(cell, aluminium_phosphide, wu
     assert len(lengths(wurtzite)) == 6  # Γ, A, M, L, K, H
 
 
-def test_a_valley_at_the_end_of_a_flat_band_is_found():
-    """The lowest empty band of zincblende ScN has a dip at X and a deeper one at W, and is steep across that line."""
+@pytest.fixture(scope="module")
+def scandium_nitride():
+    """Zincblende. Both edges are flat from X to W, and tight d states lie just above them."""
     crystal = Crystal(4.6 * (1 - np.eye(3)), ("Sc", "N"), [[0, 0, 0], [0.25, 0.25, 0.25]])
     shifts = [[0.5] * 3, *(np.eye(3) / 2).tolist()]
-    ground = run(crystal, builtin("Sc", "N"), Settings("lda-pw92", 40, (2, 2, 2), shifts))[2]
-    found = ground.diagnostics["band_edges"]["conduction"]["k"]
-    assert found == pytest.approx(np.pi / 4.6 * np.array([1, 0.5, 0]), abs=0.03)
+    return run(crystal, builtin("Sc", "N"), Settings("lda-pw92", 40, (2, 2, 2), shifts))
+
+
+def test_a_valley_at_the_end_of_a_flat_band_is_found(scandium_nitride):
+    """The lowest empty band has a dip at X and a deeper one at W, and is steep across that line."""
+    found = scandium_nitride[2].diagnostics["band_edges"]
+    assert found["conduction"]["k"] == pytest.approx(np.pi / 4.6 * np.array([1, 0.5, 0]), abs=0.03)
+    assert found["valence"]["k"] == pytest.approx(np.pi / 4.6 * np.array([1, 0, 0]), abs=1e-6)  # not where noise leads
+
+
+@pytest.mark.parametrize("edge", EDGES)
+def test_the_model_of_a_valley_has_the_curvature_of_the_band(scandium_nitride, edge):
+    model, potential, _ = scandium_nitride
+    with Runtime() as runtime:
+        valley = Valley(Context(model, runtime, {}, StageData(), dict), potential, edge, np.eye(3), 2e-5)
+        point, step = valley.centred_at(np.array([0.68, 0.2, 0.03])), np.array([0.002, 0.015, -0.004])
+        place, matrices = valley._expansion(point)
+        found = [valley._moved(point, sign * step).energies[valley.band] for sign in (1, -1)]
+    powers = (np.concatenate([[1], sign * step, np.outer(step, step).ravel()]) for sign in (1, -1))
+    foreseen = [np.linalg.eigvalsh(np.tensordot(each, matrices, 1))[place] for each in powers]
+    assert (np.array(found) - point.energies[valley.band] - foreseen) / (step @ step) == pytest.approx([0, 0], abs=0.01)
 
 
 def test_a_valley_that_the_samples_miss_is_found_from_the_other_edge(monkeypatch):

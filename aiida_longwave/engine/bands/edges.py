@@ -21,6 +21,7 @@ _MOST_VALLEYS = 3
 _CLOSE_BANDS = 4  # below the gap, which a sample converges
 _RIVAL_ENERGY = 0.02  # Ha; a sample this close to the best one may lie in a deeper valley
 _CLEARLY_BETTER = 2e-3  # Ha; more than the error of a roughly solved band
+_TIE = 5e-5  # Ha; the least gain that a descent follows
 _SAME_VALLEY = 0.17  # 1/bohr
 _NEIGHBOURS = np.array(list(product((0, -1, 1), repeat=3)))
 
@@ -94,7 +95,12 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
 
     ends = runtime.each(descend, [(side, index) for side in (0, 1) for index in starts[side] if is_mine(side, index)])
     probed.clear()
-    best = [min(end for end in ends["ends"] if end.side == side) for side in (0, 1)]
+
+    def rank(end: _Candidate) -> tuple[float, int]:
+        """Along a flat band a descent ends wherever noise leads it, so a sample that it did not leave wins a tie."""
+        return end.energy - _TIE * np.allclose(end.k, points[end.sample]), end.sample
+
+    best = [min((end for end in ends["ends"] if end.side == side), key=rank) for side in (0, 1)]
     (top, bottom), applications = _try_each_others_place(context, potential, best)
     applications += sampled["applications"] + ends["applications"]
     energies = np.array([-top.energy, bottom.energy])

@@ -21,13 +21,14 @@ from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..model import Model
 from ..perturbations.wavevector import curvature_between, velocity
 from ..runtime.context import Context
+from ..solvers.blocks import column_dots, overlaps
 from .eigenstates import solve_bands
 
 VALENCE, CONDUCTION = EDGES = ("valence", "conduction")
 
 _WINDOW, _MOST_BANDS = 0.05, 6  # Ha; the bands that the model keeps
 _ROUGH_LEVEL = 0.008  # Ha; a roughly solved band that is this close to the edge may be degenerate with it
-_KRYLOV_STEPS = 3  # for the states r beyond the known bands
+_MOST_KRYLOV_STEPS = 8  # for the states r beyond the known bands
 _STIFFNESS = 0.004  # Ha bohr²; added to the model, so that noise moves nothing along a flat band
 _LONGEST_STEP = 0.1  # 1/bohr
 _FARTHEST = 0.19  # 1/bohr from the centre of the plane waves: the margin of the model's projectors
@@ -155,25 +156,35 @@ class Valley:
         return int(np.searchsorted(window, self.band)), matrices
 
     def _higher_states(self, point: BandsAtK, sources: Array) -> tuple[Array, Array]:
-        """Ritz states beyond the known bands that `sources` couple to: energies from the edge, and ⟨r|sources⟩."""
+        """Ritz states beyond the known bands that `sources` couple to: energies from the edge, and ⟨r|sources⟩.
+
+        Their space grows until it solves (H − E) x = sources. What their sum lacks bends the model upwards: it would
+        see a false valley in a flat valence band, and miss a true one in a conduction band.
+        """
         hamiltonian, energy = point.hamiltonian, float(point.energies[self.band])
         kinetic = hamiltonian.kinetic[:, None]
         damping = 1 / np.hypot(kinetic, max(0.6 * float(kinetic[:, 0] @ abs(point.states[:, self.band]) ** 2), 0.3))
-        space, images, block = point.states, sources[:, :0], sources
-        for _ in range(_KRYLOV_STEPS):
-            block = damping * (block - space @ (space.conj().T @ block))
+        space, images, residuals = point.states, sources[:, :0], sources
+        energies, couplings = np.zeros(0), sources[:0]
+        for _ in range(_MOST_KRYLOV_STEPS):
+            residuals = residuals - space @ overlaps(space, residuals)
+            block = damping * residuals
+            if column_dots(residuals, block).max() < _STIFFNESS / 4:  # about what the sum still lacks
+                break
             for _ in range(2):
-                block = block - space @ (space.conj().T @ block)
-                squares, rotation = np.linalg.eigh(block.conj().T @ block)
+                block = block - space @ overlaps(space, block)
+                squares, rotation = np.linalg.eigh(overlaps(block, block))
                 kept = squares > max(1e-4 * squares.max(initial=0), 1e-9)
                 block = block @ (rotation[:, kept] / np.sqrt(squares[kept]))
             if not block.size:
                 break
-            space, block = np.hstack([space, block]), hamiltonian(block) - energy * block
-            images, self.applications = np.hstack([images, block]), self.applications + block.shape[1]
-        bras = space[:, point.states.shape[1] :].conj().T
-        energies, rotation = np.linalg.eigh(bras @ images)
-        return energies, rotation.conj().T @ (bras @ sources)
+            space, images = np.hstack([space, block]), np.hstack([images, hamiltonian(block) - energy * block])
+            self.applications += block.shape[1]
+            bras = space[:, point.states.shape[1] :].conj().T
+            energies, rotation = np.linalg.eigh(bras @ images)
+            couplings = rotation.conj().T @ (bras @ sources)
+            residuals = sources - images @ (rotation / np.maximum(energies, _WINDOW / 2) @ couplings)
+        return energies, couplings
 
     def _best_step(self, expansion: tuple[int, Array], radius: float) -> tuple[Array, float]:
         """The model's extremum within `radius`, and its gain. A pattern search, since bands have kinks."""
