@@ -21,9 +21,9 @@ SECONDS_A_WAVE_AND_VECTOR = 5e-10  # for each projector and each band that the s
 # Applications for each band: at each k-point, in the search for the band edges, and for each source that is solved.
 GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 70, 300, 28
 UNSOLVED_APPLICATIONS = 3  # for each source that symmetry gives
-# The atoms along an edge of the supercell of the mesh that the search ends on: medians over the atlas, at 2%.
-_ATOMS_BY_ANION = {"F": 9.2} | dict.fromkeys(("H", "N", "O", "S", "Cl", "Se", "Br", "Te", "I"), 10.7)
-_ATOMS_IF_HARD = 14.5  # in a covalent crystal, and with the soft phonon that titanium brings
+# The atoms along an edge of the supercell of the mesh that the search ends on, at 2%. They fit the atlas's times best.
+_ATOMS_BY_ANION = {"F": 9.2} | dict.fromkeys(("H", "N", "O", "S", "Cl", "Se", "Br", "Te", "I"), 11.8)
+_ATOMS_IF_HARD = 16.0  # in a covalent crystal, and with the soft phonon that titanium brings
 
 
 class Cost(NamedTuple):

@@ -111,6 +111,7 @@ def _plan_lines(described: Result) -> list[str]:
     lines = [f"{title:18}{text}" for title, text in rows.items()]
     if "pilots" in plan["stages"]:
         lines.append("The pilots choose what you did not give; this is what they tend to choose for such a crystal.")
+        lines.append("One crystal in four takes less than half of this time or more than twice, and a few far more.")
     return lines
 
 
