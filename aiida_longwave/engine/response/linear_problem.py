@@ -58,9 +58,6 @@ class LinearProblem:
     def representation(self) -> Array:
         return self.perturbations.representation(self.group)
 
-    def to_wedge(self, fields: Array) -> Array:
-        return self.stars.reduce(fields, self.representation)
-
     def from_wedge(self, wedge: Array) -> Array:
         return self.stars.expand(wedge, self.representation)
 
