@@ -73,13 +73,16 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     signed = samples * [-1, 1]
     starts = [_starts(model, points, energies, bound) for energies in signed.T]
 
-    def descend(task: tuple[int, int]) -> Sums:
-        side, index = task
+    def lend(side: int, index: int) -> Sums:
+        """From the rank that has the states."""
+        if not (runtime.owns(index) and runtime.team.rank == 0 if index < known else ("bands", index) in probed):
+            return {}
         states, waves = (context.data.states, model.basis[index]) if index < known else (probed, basis[index - known])
-        start = _Candidate(
-            side, signed[index, side], index, points[index], NearbyStates(states["bands", index], waves.miller)
-        )
-        if index == starts[side][0]:
+        guess = NearbyStates(states["bands", index], waves.miller)
+        return {"start": _Candidate(side, signed[index, side], index, points[index], guess)}
+
+    def descend(start: _Candidate) -> Sums:
+        if start.sample == starts[side := start.side][0]:
             return _descend(context, potential, start)
 
         def is_known(k: Array, energy: float) -> bool:
@@ -87,13 +90,9 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
 
         return _descend(context, potential, start, signed[:, side].min(), is_known)
 
-    def is_mine(side: int, index: int) -> bool:
-        """The rank that has the states goes on from them."""
-        if index < known:
-            return runtime.owns(index) and runtime.team.rank == side % runtime.team.size
-        return ("bands", index) in probed
-
-    ends = runtime.each(descend, [(side, index) for side in (0, 1) for index in starts[side] if is_mine(side, index)])
+    # Both edges often start from one sample, so the ranks take the descents in turn.
+    lent = (runtime.total(partial(lend, side, index))["start"] for side in (0, 1) for index in starts[side])
+    ends = runtime.each(descend, [start for n, start in enumerate(lent) if n % runtime.ranks == runtime.rank])
     probed.clear()
 
     def rank(end: _Candidate) -> tuple[float, int]:
