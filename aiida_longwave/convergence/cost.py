@@ -12,7 +12,7 @@ from ..engine.model import Model
 from ..engine.plan import DISPLACEMENT, FIELD, STRAIN
 from ..engine.system.crystal import Crystal
 
-PROBE_SECONDS = 6.5e-3  # of `slowness`, on that core
+PROBE_SECONDS = 3.6e-3  # of `slowness`, on that core
 JOB_SECONDS = 2.0  # what AiiDA adds to each job
 START_SECONDS = 0.5
 # One application of the Hamiltonian to one state, with the solver's own work around it.
