@@ -21,7 +21,7 @@ _MOST_VALLEYS = 3
 _CLOSE_BANDS = 4  # below the gap, which a sample converges
 _RIVAL_ENERGY = 0.02  # Ha; a sample this close to the best one may lie in a deeper valley
 _CLEARLY_BETTER = 2e-3  # Ha; more than the error of a roughly solved band
-_TIE = 5e-5  # Ha; the least gain that a descent follows
+_TIE = 5e-5  # Ha; about the least gain that a descent follows
 _SAME_VALLEY = 0.17  # 1/bohr
 _NEIGHBOURS = np.array(list(product((0, -1, 1), repeat=3)))
 
@@ -75,14 +75,16 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
 
     def lend(side: int, index: int) -> Sums:
         """From the rank that has the states."""
-        if not (runtime.owns(index) and runtime.team.rank == 0 if index < known else ("bands", index) in probed):
+        lends = (runtime.owns(index) and runtime.team.rank == 0) if index < known else ("bands", index) in probed
+        if not lends:
             return {}
         states, waves = (context.data.states, model.basis[index]) if index < known else (probed, basis[index - known])
         guess = NearbyStates(states["bands", index], waves.miller)
         return {"start": _Candidate(side, signed[index, side], index, points[index], guess)}
 
     def descend(start: _Candidate) -> Sums:
-        if start.sample == starts[side := start.side][0]:
+        side = start.side
+        if start.sample == starts[side][0]:
             return _descend(context, potential, start)
 
         def is_known(k: Array, energy: float) -> bool:
@@ -95,11 +97,11 @@ def find_band_edges(context: Context, potential: Array, on_mesh: Array | None = 
     ends = runtime.each(descend, [start for n, start in enumerate(lent) if n % runtime.ranks == runtime.rank])
     probed.clear()
 
-    def rank(end: _Candidate) -> tuple[float, int]:
+    def standing(end: _Candidate) -> tuple[float, int]:
         """Along a flat band a descent ends wherever noise leads it, so a sample that it did not leave wins a tie."""
         return end.energy - _TIE * np.allclose(end.k, points[end.sample]), end.sample
 
-    best = [min((end for end in ends["ends"] if end.side == side), key=rank) for side in (0, 1)]
+    best = [min((end for end in ends["ends"] if end.side == side), key=standing) for side in (0, 1)]
     (top, bottom), applications = _try_each_others_place(context, potential, best)
     applications += sampled["applications"] + ends["applications"]
     energies = np.array([-top.energy, bottom.energy])

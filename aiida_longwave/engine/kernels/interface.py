@@ -40,11 +40,8 @@ class Kernels(ABC):
         self.components, self.rows = separable.components, momenta.shape[1]
         self.kinetic = ((momenta**2).sum(axis=0) / 2).astype(self.real)
         self.couplings = separable.matrix(dtype)  # D
-        self._momenta, self._separable, self._widths = (
-            momenta,
-            separable,
-            (np.ptp(miller.T.copy(), axis=1) + 1).tolist(),
-        )
+        self._momenta, self._separable = momenta, separable
+        self._widths = (np.ptp(miller.T.copy(), axis=1) + 1).tolist()  # numpy is slow along a stride
 
     @cached_property
     def tables_and_phases(self) -> tuple[dict[str, Array], Array]:
