@@ -9,9 +9,10 @@ from ..kernels.coarsening import coarse_box, folding_errors
 from ..kernels.hamiltonian import Hamiltonian, LocalPotential
 from ..runtime.context import Context
 from ..runtime.runtime import Sums
+from ..solvers.anderson import Anderson
 from ..terms.electrostatics import hartree_potential
 from .eigenstates import SAMPLE_ACCURACY, SMALLEST_GAP, gap_between, require_gap
-from .mixing import density_mixer, not_converged
+from .mixing import Occupied, density_mixer, not_converged
 from .refinement import newton_step, solve_in_team
 
 HISTORY = 12
@@ -35,18 +36,17 @@ def converge_density(context: Context) -> SelfConsistent:
     """Leaves the density, the potential that the states belong to, and each k-point's "bands" and "energies"."""
     model, runtime, saved = context.model, context.runtime, context.data.arrays
     settings, sphere, stars, scalar = model.settings, model.sphere, model.stars, np.ones((len(model.operations), 1, 1))
-    mixer = density_mixer(model, sphere, model.operations, stars, scalar, HISTORY)
     ionic = model.atoms.local.total().values
     if "guess" not in saved:
         saved.update(guess=model.atoms.valence.total().values, accuracy=_FIRST_ACCURACY)
-    for old, new in saved.get("history", ()):
-        mixer.next_guess(old, new)
     applications, tolerance, newton = 0, settings.scf_tolerance, True
     for iteration in range(1, settings.max_iterations + 1):
         guess, accuracy = saved["guess"], float(saved["accuracy"])
         xc = stars.symmetrize(model.exchange_correlation(guess, 1).potential)
         potential = ionic + hartree_potential(sphere, model.charge(guess)).values + xc
         sums = _sweep(context, potential, accuracy, newton and iteration <= _NEWTON_ITERATIONS)
+        if iteration == 1:
+            mixer = _mixer(context, scalar)
         old = guess[None, stars.leaders]
         new = stars.reduce(sphere.from_grid(sums["density"].astype(float)[None]), scalar)
         residual = runtime.agree(float((mixer.norms(new - old) / mixer.norms(new))[0]))
@@ -68,9 +68,22 @@ def converge_density(context: Context) -> SelfConsistent:
         saved["accuracy"] = min(accuracy, max(_ACCURACY_PER_RESIDUAL * residual, tolerance / 4))
         saved["guess"] = stars.expand(mixer.next_guess(old, new), scalar)[0]
         saved["history"] = np.array([*saved.get("history", ())[-HISTORY:], (old, new)])
+        if accuracy > _ROUGH_ABOVE >= saved["accuracy"]:  # the exact operator takes over
+            mixer.shift()
+            del saved["history"]
     if iteration > 10:
         require_gap(gap)
     raise not_converged("ground state", iteration, residual, tolerance)
+
+
+def _mixer(context: Context, scalar: Array) -> Anderson:
+    """From the first states, and with the history of a checkpoint."""
+    model, states = context.model, context.data.states
+    occupied = Occupied(model.basis, model.mesh.weights, lambda index: (states["bands", index][:, : model.bands],) * 2)
+    mixer = density_mixer(context, occupied, model.sphere, model.operations, model.stars, scalar, HISTORY)
+    for old, new in context.data.arrays.get("history", ()):
+        mixer.next_guess(old, new)
+    return mixer
 
 
 def _sweep(context: Context, potential: Array, accuracy: float, newton: bool) -> Sums:

@@ -8,12 +8,13 @@ changes shrink, coarser grids will do for them. Densities and potentials are hel
 
 from collections.abc import Callable
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array
-from ..bands.mixing import density_mixer, not_converged
+from ..bands.mixing import Occupied, density_mixer, not_converged
 from ..bands.sternheimer import working_precision
 from ..kernels.coarsening import box_for_densities
 from ..kernels.interface import Grid
@@ -94,7 +95,10 @@ class FirstOrder:
         settings, tolerance, grids = self._context.model.settings, self._tolerance, grids_for(1.0)
         local = grids.local
         symmetry = problem.group, problem.stars, problem.representation
-        mixer = density_mixer(self._context.model, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
+        occupied = Occupied(
+            problem.basis, problem.weights, lambda k: attrgetter("states", "shifted_states")(problem.bands(k))
+        )
+        mixer = density_mixer(self._context, occupied, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
         guess, residuals = saved["guess"].astype(local.dtype), []
         densities, missed, regridded = np.zeros_like(guess), 0, False
         change: Array = (problem.bare_on_wedge[0] + problem.screening_on_wedge(guess)).astype(local.dtype)

@@ -33,13 +33,10 @@ class Anderson:
         residual = self._rows((output - guess) * self._metric.astype(real))
         plain = self._rows(guess + self._correction(output - guess))
         last, self._last = self._last, (residual, plain)
-        if last is None:
+        if last is not None:
+            self._remember(residual - last[0], plain - last[1])
+        if not self._history:
             return plain.view(output.dtype)
-        if len(self._history) == self._depth:
-            self._history, self._gram = self._history[1:], self._gram[count:, count:]
-        self._history.append((residual - last[0], plain - last[1]))
-        column = self._overlaps(self._history[-1][0])
-        self._gram = np.block([[self._gram, column[:-count]], [column.conj().T]])
         diagonal = self._gram.diagonal().real + 1e-300
         scales, damped = 1 / np.sqrt(diagonal[:, None]), self._gram.copy()
         for start in range(0, len(diagonal), count):
@@ -49,6 +46,18 @@ class Anderson:
         parts = np.split(weights.astype(plain.dtype), len(self._history))
         correction = sum(part.T @ change for part, (_, change) in zip(parts, self._history, strict=True))
         return (plain - correction).view(output.dtype)
+
+    def shift(self) -> None:
+        """The problem has moved by a constant, which the step to the next output must not be taken to explain."""
+        self._last = None
+
+    def _remember(self, of_residual: Array, of_plain: Array) -> None:
+        count = len(of_residual)
+        if len(self._history) == self._depth:
+            self._history, self._gram = self._history[1:], self._gram[count:, count:]
+        self._history.append((of_residual, of_plain))
+        column = self._overlaps(of_residual)
+        self._gram = np.block([[self._gram, column[:-count]], [column.conj().T]])
 
     def _rows(self, vectors: Array) -> Array:
         return vectors.view(vectors.real.dtype) if self._real else vectors
