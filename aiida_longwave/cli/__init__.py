@@ -29,6 +29,11 @@ COMMANDS = {
 }
 
 
+def _collect_seldom() -> None:
+    gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
+    atexit.register(gc.freeze)  # and once more at the exit
+
+
 class LazyGroup(click.Group):
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(COMMANDS)
@@ -47,8 +52,7 @@ class LazyGroup(click.Group):
         own_process()
         from .output import progress
 
-        gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
-        atexit.register(gc.freeze)  # and once more at the exit
+        _collect_seldom()
         # That a first run makes the folder, and that asyncssh has deprecated imports.
         warnings.filterwarnings("ignore", module="aiida.manage.configuration.settings|asyncssh")
         warnings.filterwarnings("ignore", message=".*JobsList")  # a look at the queue that Ctrl-C has cut off
@@ -83,5 +87,6 @@ def engine() -> int:
     """`aiida-longwave-engine`, which the jobs run."""
     from ..engine.runtime.process import load_blas
 
+    _collect_seldom()
     load_blas()
     return import_module("..convergence.pilots", __name__).main()

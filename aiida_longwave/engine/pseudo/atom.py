@@ -21,6 +21,7 @@ from .reading import read_pseudopotential
 BOX = 8.0  # bohr
 LARGEST_WAVENUMBER = 32.0  # 512 Ha
 _STEP = 0.025  # bohr
+_RADII = np.arange(_STEP / 2, BOX, _STEP)
 _ITERATIONS, _MIXING = 12, 0.35
 _BOUND = 0.0  # Ha; an empty orbital below this may be occupied in a crystal
 _NODE = 0.01  # of the norm, beyond a change of sign; sound files have below 1e-4, and ghosts had 0.09 or more
@@ -51,17 +52,14 @@ def refuse_ghosts(pseudos: Iterable[Pseudopotential], spin_orbit: bool) -> None:
 
 @lru_cache(maxsize=128)
 def free_atom(pseudo: Pseudopotential) -> FreeAtom:
-    radii = np.arange(_STEP / 2, BOX, _STEP)
-    shells = valence_shells(pseudo.symbol, pseudo.valence)
+    radii, shells = _RADII, valence_shells(pseudo.symbol, pseudo.valence)
     # The radial functions r R(r) are expanded in the box's sine waves, which serve every l.
     wavenumbers = np.arange(1, int(LARGEST_WAVENUMBER * BOX / np.pi)) * np.pi / BOX
     waves = np.sqrt(2 * _STEP / BOX) * np.sin(np.outer(radii, wavenumbers))
     q, angular = WAVENUMBERS, {*shells, *(channel.l for channel in pseudo.channels)}
-    # Unitary transforms from q f(q) to r f(r), but for the steps of the two grids.
-    hankel = {l: np.sqrt(2 / np.pi) * _riccati_bessel(l, np.outer(radii, q)) for l in {0, *angular}}
 
     def to_real_space(transform: Array, l: int) -> Array:
-        return hankel[l] @ (transform * q ** (l + 1)) * 0.1 / (2 * np.pi) ** 1.5
+        return _hankel(l) @ (transform * q ** (l + 1)) * 0.1 / (2 * np.pi) ** 1.5
 
     def separable(channels: Sequence[Channel], l: int) -> Array:
         matrix = np.zeros((len(wavenumbers),) * 2)
@@ -97,7 +95,7 @@ def free_atom(pseudo: Pseudopotential) -> FreeAtom:
     for l in sorted(angular):
         (energies, vectors), occupations = np.linalg.eigh(fixed[l] + screening), shells.get(l, [])
         count = max(len(occupations), int((energies < _BOUND).sum()))
-        transforms = np.sqrt(_STEP) * ((waves @ vectors[:, :count]).T * window) @ hankel[l]
+        transforms = np.sqrt(_STEP) * ((waves @ vectors[:, :count]).T * window) @ _hankel(l)
         found.orbitals.extend(Orbital(l, *pair) for pair in zip([*occupations, *[0] * count], transforms, strict=False))
         if has_node(energies, vectors):
             found.ghosts.append((l, False))
@@ -132,12 +130,16 @@ def valence_shells(symbol: str, valence: float) -> dict[int, list[float]]:
     return shells
 
 
-def _riccati_bessel(l: int, x: Array) -> Array:
-    """x j_l(x); the leading power takes over where the recurrence would cancel."""
+@cache
+def _hankel(l: int) -> Array:
+    """The unitary transform from q f(q) to r f(r), but for the steps of the two grids: √(2/π) x j_l(x), with x = qr."""
+    x = np.outer(_RADII, WAVENUMBERS)
     previous, current = np.cos(x), np.sin(x)
     for n in range(l):
         previous, current = current, (2 * n + 1) / x * current - previous
-    return np.where(x < 0.05, x ** (l + 1) / math.prod(range(1, 2 * l + 2, 2)), current)
+    small = x < 0.05  # the leading power takes over where the recurrence would cancel
+    current[small] = x[small] ** (l + 1) / math.prod(range(1, 2 * l + 2, 2))
+    return np.sqrt(2 / np.pi) * current
 
 
 # The share of the free atom's kinetic energy that may lie above the cutoff, and the least cutoff in Hartree.

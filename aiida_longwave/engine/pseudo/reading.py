@@ -28,17 +28,21 @@ _ABINIT_READERS = {
 _UPF = re.compile(r"(?i)<(UPF|PP_INFO|PP_HEADER|qe_pp:pseudo)\b")
 
 
-@lru_cache(maxsize=128)  # a screen meets each file many times, and what follows from one is cached by its identity
 def read_pseudopotential(content: bytes, name: str, symbol: str | None = None) -> Pseudopotential:
     """`name` serves the messages only. With `symbol`, a file for another element is refused."""
     with _naming(name):
-        pseudo = _read(_text(content), symbol)
-        if pseudo.symbol not in SYMBOLS:
-            raise InputError(f"its element, {pseudo.symbol[:20]!r}, is unknown")
-        if symbol is not None and pseudo.symbol != symbol:
-            raise InputError(f"it is for the wrong element: {pseudo.symbol}, not {symbol}")
-        if not 0 < pseudo.valence <= SYMBOLS.index(pseudo.symbol) + 1:
-            raise InputError(f"{pseudo.symbol} cannot have {pseudo.valence:g} valence electrons")
+        return _checked(content, symbol)
+
+
+@lru_cache(maxsize=128)  # a screen meets each file many times, and what follows from one is cached by its identity
+def _checked(content: bytes, symbol: str | None) -> Pseudopotential:
+    pseudo = _read(_text(content), symbol)
+    if pseudo.symbol not in SYMBOLS:
+        raise InputError(f"its element, {pseudo.symbol[:20]!r}, is unknown")
+    if symbol is not None and pseudo.symbol != symbol:
+        raise InputError(f"it is for the wrong element: {pseudo.symbol}, not {symbol}")
+    if not 0 < pseudo.valence <= SYMBOLS.index(pseudo.symbol) + 1:
+        raise InputError(f"{pseudo.symbol} cannot have {pseudo.valence:g} valence electrons")
     return replace(pseudo, digest=hashlib.sha256(content).hexdigest())
 
 
