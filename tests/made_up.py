@@ -114,9 +114,10 @@ def _finished(process, inputs, call, answer):
     node.store()
     if call.is_stage:
         outputs["remote_folder"] = orm.RemoteData(str(call.folder), computer=computer)
-    for label, value in outputs.items():
+    for name, value in outputs.items():
+        label = name.replace(".", "__")
         if not isinstance(value, orm.Node):
-            value = to_arrays(value) if label == "tensors" else orm.Dict(value)
+            value = to_arrays(value) if label.startswith(("tensors", "points")) else orm.Dict(value)
         if is_job:
             value.base.links.add_incoming(node, LinkType.CREATE, label)
         value.store()

@@ -241,13 +241,27 @@ class PhononCalculation(StageCalculation):
 
     stage = "phonon"
     required_parents = ("ground_state",)
-    default_parameters = {"qpoint": None, "displacements": None, "macroscopic_field": True, "loose": False}
+    default_parameters = dict.fromkeys(("qpoint", "qpoints", "displacements")) | {
+        "macroscopic_field": True,
+        "loose": False,
+    }
     keeps_wavefunctions = False
 
     @classmethod
+    def define(cls, spec: CalcJobProcessSpec) -> None:  # type: ignore[override]
+        super().define(spec)
+        text = "With `qpoints`, the tensors of each: `q_0000`, `q_0001`, …"
+        spec.output_namespace("points", valid_type=orm.ArrayData, dynamic=True, required=False, help=text)
+
+    @classmethod
     def validate_parameters(cls, parameters: dict[str, Any], inputs: Mapping[str, Any]) -> str | None:
-        if not _is_vector(parameters["qpoint"]):
-            return f"qpoint must be three reduced coordinates, not {parameters['qpoint']!r}"
+        one, several = parameters["qpoint"], parameters["qpoints"]
+        if several is None and not _is_vector(one):
+            return f"qpoint must be three reduced coordinates, not {one!r}"
+        if several is not None and not (
+            one is None and isinstance(several, list) and several and all(map(_is_vector, several))
+        ):
+            return f"qpoints stands in place of qpoint, and must list three reduced coordinates each, not {several!r}"
         if wrong := [name for name in ("macroscopic_field", "loose") if not isinstance(parameters[name], bool)]:
             return f"{wrong[0]} must be true or false"
         displacements = parameters["displacements"]

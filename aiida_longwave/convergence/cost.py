@@ -19,7 +19,7 @@ START_SECONDS = 0.5
 SECONDS_A_WAVE = 1.0e-7
 SECONDS_A_WAVE_AND_VECTOR = 5e-10  # for each projector and each band that the state is projected on
 # Applications for each band: at each k-point, in the search for the band edges, and for each source that is solved.
-GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 70, 300, 28
+GROUND_STATE_APPLICATIONS, EDGE_APPLICATIONS, RESPONSE_APPLICATIONS = 60, 300, 25
 UNSOLVED_APPLICATIONS = 3  # for each source that symmetry gives
 # The atoms along an edge of the supercell of the mesh that the search ends on, at 2%. They fit the atlas's times best.
 _ATOMS_BY_ANION = {"F": 9.2} | dict.fromkeys(("H", "N", "O", "S", "Cl", "Se", "Br", "Te", "I"), 11.8)
@@ -45,6 +45,11 @@ def estimate_cost(model: Model, stages: Mapping[str, Mapping[str, Any]], cores: 
     seconds = coefficients * applications * (SECONDS_A_WAVE + SECONDS_A_WAVE_AND_VECTOR * vectors)
     disk = kpoints * coefficients * (16 + 8 * (responses + derivatives))
     return Cost(START_SECONDS + seconds / min(cores, useful_ranks(model, stages)), int(disk))
+
+
+def phonon_seconds(atoms: int, coefficients: int, irreducible: int, whole: int) -> float:
+    """Of a typical q, which keeps about the root of the symmetry that reduces the `whole` k-mesh."""
+    return coefficients * 3 * atoms * math.sqrt(irreducible * whole) * RESPONSE_APPLICATIONS * SECONDS_A_WAVE
 
 
 def usual_length(crystal: Crystal, tolerance: float, dimensions: int) -> float:

@@ -111,6 +111,7 @@ class MobilityStep(NamedTuple):
 
     jobs: list[MobilityJob]
     announcement: str
+    among: list[MobilityJob]  # these, and the phonons of their q-mesh that are done already
 
 
 class MobilityVerdict(NamedTuple):
@@ -312,7 +313,7 @@ class _Search:
             )
         else:
             text = f"{self.carriers}: {job.stage} on {times(job.parents.get('valleys', job).options['fine_mesh'])}"
-        raise _Missing(MobilityStep(missing or [job], text))
+        raise _Missing(MobilityStep(missing or [job], text, list(job.parents.values()) if missing else [job]))
 
 
 @lru_cache(256)

@@ -71,6 +71,7 @@ class NextQpoints(NamedTuple):
     ecut: float
     qpoints: list[QPoint]
     announcement: str
+    among: Sequence[QPoint] = ()  # these, and those of the same purpose that are known already
 
 
 class PhononVerdict(NamedTuple):
@@ -91,14 +92,13 @@ def next_step(
     for mesh in choices.meshes(long_waves.cell):
         name, points = "q-mesh " + "×".join(map(str, mesh.counts)), _points(mesh, mesh.irreducible()[0])
         if missing := [q for q in points if q not in known]:
-            return NextQpoints(
-                ecut, missing, f"{name}: {len(missing)} of its {len(points)} irreducible points to compute"
-            )
+            text = f"{name}: {len(missing)} of its {len(points)} irreducible points to compute"
+            return NextQpoints(ecut, missing, text, points[1:])
         if choices.stability_only:
             return PhononVerdict(mesh, points, {}, None)
         probes = _probes(mesh)
         if missing := [q for q in probes if q not in known]:
-            return NextQpoints(ecut, missing, f"{name}: checking it against direct phonons between its points")
+            return NextQpoints(ecut, missing, f"{name}: checking it against direct phonons between its points", probes)
         matrices = np.array([known[q] for q in points])
         phonons = Phonons(mesh, np.array(points), matrices, long_waves, choices.long_range, choices.sound_constraints)
         off = [q for q in known if not mesh.holds(mesh.from_cell(np.array(q)))]
@@ -106,7 +106,7 @@ def next_step(
         if check_cutoff and cutoff is None:
             higher, pair = float(math.ceil(_HIGHER_CUTOFF * ecut)), [GAMMA, probes[0]]
             if missing := [q for q in pair if (higher, q) not in computed]:
-                return NextQpoints(higher, missing, f"checking the cutoff at finite q, with {higher:g} Ha")
+                return NextQpoints(higher, missing, f"checking the cutoff at finite q, with {higher:g} Ha", pair)
             at_gamma, matrix = (computed[higher, q] for q in pair)
             change = phonons.direct_frequencies(np.array(pair[1:]), [matrix], at_gamma)[0] - direct[probes[0]]
             cutoff = {"ecut": higher, "qpoint": list(probes[0]), "change": float(abs(change).max())}

@@ -41,7 +41,12 @@ class StageParser(Parser):
         self.out("diagnostics", orm.Dict(diagnostics))
         if failure:
             return failure
-        self.out("tensors", to_arrays(tensors))
+        outputs: dict[str, dict[str, Any]] = {"tensors": {}}
+        for key, tensor in tensors.items():
+            point, _, name = key.rpartition(".")
+            outputs.setdefault(f"points.{point}" if point else "tensors", {})[name] = tensor
+        for label, arrays in outputs.items():
+            self.out(label, to_arrays(arrays))
         return ExitCode(0)  # a whole result stands, whatever the scheduler saw afterwards
 
     def no_result(self) -> ExitCode | None:

@@ -10,6 +10,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from ..calculations.nodes import read_arrays, to_arrays
 from ..calculations.ports import STATUS_OF_KIND, positive_node
+from ..calculations.qpoints import in_jobs, parameters_for, tensors_by_point
 from ..calculations.results import result_from_outputs, result_nodes
 from ..convergence.mobility import LATTICE, MobilityChoices, MobilityJob, MobilityStep
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
@@ -97,7 +98,8 @@ class MobilityWorkChain(StudyWorkChain):
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
         asked = self.inputs.properties.get_list() if "properties" in self.inputs else None
-        self.ctx.job_keys, self.ctx.running = [], ["dispersion"]
+        # The keys of the search's jobs and the tensors of each; and for each label in the context, the keys it serves.
+        self.ctx.job_keys, self.ctx.tensors, self.ctx.running = [], {}, {"dispersion": []}
         self.to_context(
             dispersion=self.submit_dispersion("dispersion", properties=orm.List(properties_for(cell, asked)))
         )
@@ -105,64 +107,68 @@ class MobilityWorkChain(StudyWorkChain):
 
     def inspect_step(self) -> ExitCode | None:
         """Also finds the next step, since that may refuse the crystal."""
-        if failure := next(filter(None, (self.failure_of(self.ctx[label]) for label in self.ctx.running)), None):
-            return failure
-        outputs = self.ctx.dispersion.outputs
-        done = {key: read_arrays(self.tensors_of(key)) for key in self.ctx.job_keys}
+        ctx = self.ctx
+        for label, keys in ctx.running.items():
+            if failure := self.failure_of(ctx[label]):
+                return failure
+            if keys:
+                ctx.tensors.update(zip(map(self.label_of, keys), tensors_by_point(ctx[label]), strict=True))
+        result = result_from_outputs(ctx.dispersion.outputs.summary, ctx.dispersion.outputs.tensors)
+        done = {key: read_arrays(ctx.tensors[self.label_of(key)]) for key in ctx.job_keys}
         try:
-            step = step_after(result_from_outputs(outputs.summary, outputs.tensors), _choices(self.inputs), done)
+            step = step_after(result, _choices(self.inputs), done)
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
-        self.ctx.step = []
+        ctx.step = []
         if isinstance(step, MobilityStep):
             self.report(step.announcement)
-            self.ctx.step = [_planned(job) for job in step.jobs[: self.inputs.max_concurrent.value]]
+            groups = in_jobs(result, step.among, step.jobs) if step.jobs[0].stage == "phonon" else [step.jobs]
+            ctx.step = list(map(_planned, groups[: self.inputs.max_concurrent.value]))
         return None
 
     def has_next_step(self) -> bool:
         return bool(self.ctx.step)
 
     def run_step(self) -> None:
-        ctx, result, children = self.ctx, self.ctx.dispersion.outputs, {}
+        ctx, result = self.ctx, self.ctx.dispersion.outputs
         at_gamma = result.summary.creator.inputs.tensors
         ground, response = _stage_of(at_gamma.ground_state), _stage_of(at_gamma.response)
         cell, settings = ground.inputs.job.structure, ground.inputs.job.settings  # the run may have chosen them
-        for key, stage, options, parent_keys in ctx.step:
-            ctx.job_keys.append(key)
-            label = self.label_of(key)
-            arrays: Any = {name: self.tensors_of(parent) for name, parent in parent_keys.items() if name != "valleys"}
+        ctx.running = {}
+        for keys, stage, options, parent_keys in ctx.step:
+            ctx.job_keys += [key for key in keys if key not in ctx.job_keys]
+            label, labels = self.label_of(keys[0]), {name: self.label_of(key) for name, key in parent_keys.items()}
+            arrays: Any = {name: ctx.tensors[parent] for name, parent in labels.items() if name != "valleys"}
             if stage == LATTICE:
                 given = result.summary, result.tensors, at_gamma.long_wave, orm.Dict(options)
-                ctx[label] = prepare_lattice(*given, **arrays, metadata={"call_link_label": label})
+                ctx.tensors[label] = prepare_lattice(*given, **arrays, metadata={"call_link_label": label})
                 continue
             parents = {"ground_state": ground} | ({} if stage == "phonon" else {"response": response})
-            if "valleys" in parent_keys:
-                parents["valleys"] = ctx[self.label_of(parent_keys["valleys"])]
-            children[label] = self.submit_stage(stage, options, parents, cell, settings, label, arrays or None)
-        ctx.running = list(children)
-        self.to_context(**children)
+            if "valleys" in labels:
+                parents["valleys"] = ctx[labels["valleys"]]
+            ctx.running[label] = keys
+            self.to_context(
+                **{label: self.submit_stage(stage, options, parents, cell, settings, label, arrays or None)}
+            )
 
     def label_of(self, key: str) -> str:
         return f"job_{self.ctx.job_keys.index(key):03}"
 
-    def tensors_of(self, key: str) -> orm.ArrayData:
-        node = self.ctx[self.label_of(key)]
-        return node if isinstance(node, orm.ArrayData) else node.outputs.tensors
-
     def conclude(self) -> None:
         inputs = {name: self.inputs[name] for name in _CHOICES if name in self.inputs and name != "tolerance"}
         inputs |= {name: self.ctx.dispersion.outputs[name] for name in ("summary", "tensors")}
-        inputs |= {self.label_of(key): self.tensors_of(key) for key in self.ctx.job_keys}
-        self.conclude_with(judge_mobility, keys=orm.List(self.ctx.job_keys), **inputs)
+        self.conclude_with(judge_mobility, keys=orm.List(self.ctx.job_keys), **inputs, **self.ctx.tensors)
 
 
 def _stage_of(tensors: orm.ArrayData) -> Any:
     return tensors.base.links.get_incoming(link_type=LinkType.RETURN).all_nodes()[0]
 
 
-def _planned(job: MobilityJob) -> list[Any]:
-    """In plain types, which a checkpoint can hold."""
-    return [job.key, job.stage, job.options, {name: parent.key for name, parent in job.parents.items()}]
+def _planned(group: list[MobilityJob]) -> list[Any]:
+    """One job of AiiDA's, in plain types, which a checkpoint can hold. Only phonons share one."""
+    stage, options, parents = group[0]
+    options = parameters_for([job.options["qpoint"] for job in group]) if stage == "phonon" else options
+    return [[job.key for job in group], stage, options, {name: parent.key for name, parent in parents.items()}]
 
 
 def _choices(inputs: Mapping[str, Any]) -> MobilityChoices:

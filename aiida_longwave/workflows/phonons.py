@@ -12,6 +12,7 @@ from aiida.engine import ExitCode, ProcessBuilder, calcfunction, while_
 
 from ..calculations.nodes import NODE_FORMAT_VERSION
 from ..calculations.ports import STATUS_OF_KIND, positive_node, refusal
+from ..calculations.qpoints import in_jobs, parameters_for, tensors_by_point
 from ..calculations.results import result_from_outputs, result_nodes
 from ..convergence.protocols import DEFAULT_PROTOCOL, load_protocol
 from ..convergence.qmesh import Computed, NextQpoints, PhononChoices, check_qmesh
@@ -33,7 +34,7 @@ _SWITCHES = {
 
 
 class PhononsWorkChain(StudyWorkChain):
-    """One run of `longwave.dispersion`, which also gives Γ, and one `longwave.phonon` for each q of the search.
+    """One run of `longwave.dispersion`, which also gives Γ, and a `longwave.phonon` for the q-points of the search.
 
     An instability, or bands that miss the `tolerance` on the last mesh, are quality marks and no failure.
     """
@@ -99,7 +100,8 @@ class PhononsWorkChain(StudyWorkChain):
             _choices(self.inputs).meshes(to_crystal(self.ctx.cell))
         except InputError as error:
             return ExitCode(STATUS_OF_KIND[error.kind], str(error))
-        self.ctx.points, self.ctx.running = [], []  # the cutoff and q of each phonon; labels in the context
+        # The cutoff and q of each phonon; the tensors of those that have ended; labels in the context.
+        self.ctx.points, self.ctx.tensors, self.ctx.running = [], [], []
         return None
 
     def run_dispersion(self) -> None:
@@ -115,12 +117,14 @@ class PhononsWorkChain(StudyWorkChain):
         outputs = self.ctx.dispersion.outputs
         result = result_from_outputs(outputs.summary, outputs.tensors)
         step = step_after(result, _choices(self.inputs), _computed(self.ctx.points, self.matrices()))
-        self.ctx.step = list(step) if isinstance(step, NextQpoints) else None
-        return self.ctx.step is not None
+        if isinstance(step, NextQpoints):
+            jobs = in_jobs(result, step.among, step.qpoints)[: self.inputs.max_concurrent.value]
+            self.ctx.step = [step.ecut, jobs, step.announcement]
+        return isinstance(step, NextQpoints)
 
     def run_step(self) -> None:
         """Some of the step's q-points; but first the ground state, if its cutoff is not the run's."""
-        (ecut, qpoints, announcement), ctx = self.ctx.step, self.ctx
+        (ecut, jobs, announcement), ctx = self.ctx.step, self.ctx
         ground = ground_state_of(ctx.dispersion)
         cell, settings, children = ground.inputs.structure, ground.inputs.settings, {}
         self.report(announcement)
@@ -129,18 +133,23 @@ class PhononsWorkChain(StudyWorkChain):
                 ctx.higher_settings = changed_settings(settings, orm.Dict({"ecut": ecut, "fft_grid": None}))
                 children["higher_cutoff"] = self.submit_stage("ground_state", None, None, cell, ctx.higher_settings)
             ground, settings = ctx.get("higher_cutoff"), ctx.higher_settings
-        for qpoint in [] if children else qpoints[: self.inputs.max_concurrent.value]:
-            label, parameters = _label(len(ctx.points)), {"qpoint": list(qpoint), "loose": True}
+        for qpoints in [] if children else jobs:
+            label, parameters = _label(len(ctx.points)), parameters_for(qpoints)
             children[label] = self.submit_stage("phonon", parameters, {"ground_state": ground}, cell, settings, label)
-            ctx.points.append([ecut, list(qpoint)])
+            ctx.points += [[ecut, list(qpoint)] for qpoint in qpoints]
         ctx.running = list(children)
         self.to_context(**children)
 
     def inspect_step(self) -> ExitCode | None:
-        return next(filter(None, (self.failure_of(self.ctx[label]) for label in self.ctx.running)), None)
+        for label in self.ctx.running:
+            if failure := self.failure_of(self.ctx[label]):
+                return failure
+            if label != "higher_cutoff":
+                self.ctx.tensors += tensors_by_point(self.ctx[label])
+        return None
 
     def matrices(self) -> dict[str, orm.ArrayData]:
-        return {label: self.ctx[label].outputs.tensors for label in map(_label, range(len(self.ctx.points)))}
+        return {_label(index): node for index, node in enumerate(self.ctx.tensors)}
 
     def interpolate(self) -> None:
         inputs = {name: self.inputs[name] for name in _CHOICES if name in self.inputs and name != "tolerance"}

@@ -29,7 +29,7 @@ class StageWorkChain(BaseRestartWorkChain):
         spec.expose_inputs(cls._process_class, namespace="job")
         spec.inputs["max_iterations"].default = lambda: orm.Int(MOST_JOBS)
         del spec.inputs["clean_workdir"]  # the next stage needs the folder; whole workflows clean
-        spec.expose_outputs(cls._process_class, include=("tensors", "diagnostics", "remote_folder"))
+        spec.expose_outputs(cls._process_class, include=("tensors", "points", "diagnostics", "remote_folder"))
         spec.outline(cls.setup, while_(cls.should_run_process)(cls.run_process, cls.inspect_process), cls.results)
         define_exit_codes(spec)
 

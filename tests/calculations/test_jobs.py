@@ -64,6 +64,8 @@ def test_the_phonon_job_returns_a_hermitian_dynamical_matrix(in_process, job_bui
         ("k_response", {"order": 3}, "order must be 1 or 2"),
         ("response", {"perturbations": ["light"]}, "perturbations must list"),
         ("phonon", {}, "qpoint must be three"),
+        ("phonon", {"qpoint": [0, 0, 0.5], "qpoints": [[0, 0, 0.5]]}, "in place of qpoint"),
+        ("phonon", {"qpoints": [0, 0, 0.5]}, "three reduced coordinates each"),
         ("phonon", {"qpoint": [0, 0, 0.5], "displacements": [[2, [1, 0, 0]]]}, "atom from 0 to 1"),
     ],
 )

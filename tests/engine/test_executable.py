@@ -266,6 +266,25 @@ def test_sigterm_leaves_a_checkpoint_that_saves_work(serial, crooked, tmp_path, 
     assert resumed < 0.8 * whole
 
 
+def test_several_qpoints_in_one_job_that_is_stopped_in_the_last(serial, crooked, tmp_path, monkeypatch):
+    options, seen = {"qpoints": [STAGES["phonon"]["qpoint"], [0, 0.5, 0]]}, []
+
+    def report(_, line):
+        seen.append(line)
+        if seen.count("q-point 2 of 2") == 1 and line.startswith("phonon response: iteration 3"):
+            os.kill(os.getpid(), signal.SIGTERM)
+
+    monkeypatch.setattr(Runtime, "report", report)
+    assert main([write_job(tmp_path / "first", crooked, "phonon", serial, options=options)]) == 1
+    assert main([write_job(tmp_path / "second", crooked, "phonon", serial, options=options, restart="../first")]) == 0
+    assert [line for line in seen if line.startswith("q-point")] == [f"q-point {n} of 2" for n in (1, 2, 2)]
+    assert main([write_job(tmp_path / "alone", crooked, "phonon", serial, options={"qpoint": [0, 0.5, 0]})]) == 0
+    with np.load(tmp_path / "second" / "tensors.npz") as found:
+        for place, folder in enumerate([serial / "phonon", tmp_path / "alone"]):
+            for name, wanted in dict(np.load(folder / "tensors.npz")).items():
+                assert_allclose(found[f"q_{place:04}.{name}"], wanted, rtol=0, atol=1e-7 * abs(wanted).max())
+
+
 def test_wall_time_and_a_damaged_checkpoint(serial, crooked, tmp_path):
     assert main([write_job(tmp_path / "first", crooked, resources={"seconds": 1e-6})]) == 1
     assert_failed(tmp_path / "first", "INTERRUPTED", "wall time")

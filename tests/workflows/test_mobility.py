@@ -39,7 +39,8 @@ def run(made_up, code, aluminium_phosphide):
 
 def test_the_result_has_its_tensors_and_its_report_no_false_digits(run):
     node, calls = run
-    assert [call.name for call in calls].count("phonon") == 2
+    as_in_phonons = {"qpoints": [[0, 0, 0.5], [0, 0.5, 0.5]], "loose": True}  # so that the cache has it
+    assert [call.parameters for call in calls if call.name == "phonon"] == [as_in_phonons]
     result = result_from_node(node)
     found = result["mobility"]["electrons"]
     cold, hot = np.array(found["iterative"])

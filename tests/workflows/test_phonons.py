@@ -57,7 +57,8 @@ def formula(phonons_node):
 
 def test_the_outputs_and_the_same_result_without_provenance(phonons_node, silicon, tiny, at_gamma):
     result, outputs = result_from_node(phonons_node), phonons_node.outputs
-    assert len([node for node in phonons_node.called if "Phonon" in node.process_label]) == 5  # L, X and three probes
+    jobs = sorted((node for node in phonons_node.called if "Phonon" in node.process_label), key=lambda node: node.pk)
+    assert [len(job.outputs.points) for job in jobs] == [2, 3]  # L and X, and the probes
     assert outputs.bands.get_bands() == pytest.approx(np.array(result["phonon_bands"]["frequencies"]))
     assert [label for _, label in outputs.bands.labels] == ["GAMMA", "X", "U", "K", "GAMMA", "L", "W", "X"]
     grid, (total, element) = outputs.density_of_states.get_x()[1], outputs.density_of_states.get_y()
@@ -88,14 +89,27 @@ def test_the_search_raises_the_mesh_as_far_as_it_must_and_can(at_gamma, formula,
     assert abs(phonons.frequencies(qpoints) - truth).max() <= result["phonons"]["accuracy"]["error"] + 1e-3
 
 
+def qpoints_of(*calls):
+    given = [call.parameters for call in calls if call.name == "phonon"]
+    return [tuple(q) for each in given for q in each.get("qpoints") or [each["qpoint"]]]
+
+
+@pytest.fixture
+def dear(monkeypatch):
+    """Each q gets a job of its own."""
+    monkeypatch.setattr("aiida_longwave.calculations.qpoints.FULL_JOB_SECONDS", 0.0)
+
+
 @pytest.fixture
 def run(made_up, code, silicon, tiny, at_gamma):
     def run(matrix, **inputs):
         def answer(call):
             if call.name == "dispersion":
                 return {name: at_gamma.outputs[name] for name in ("summary", "tensors")}
-            found = {} if call.name == "ground_state" else matrix(call.parameters["qpoint"])
-            return found if isinstance(found, ExitCode | dict) else {"tensors": {"dynamical_matrix": found}}
+            found = [{"dynamical_matrix": matrix(q)} for q in qpoints_of(call)]
+            if found and isinstance(failure := found[0]["dynamical_matrix"], ExitCode):
+                return failure
+            return {"tensors": found[0]} if len(found) == 1 else {f"points.q_{i:04}": x for i, x in enumerate(found)}
 
         builder = PhononsWorkChain.get_builder_from_protocol(code, silicon, **tiny)
         builder.update(inputs)
@@ -104,23 +118,34 @@ def run(made_up, code, silicon, tiny, at_gamma):
     return run
 
 
-def test_the_workchain_climbs_and_checks_the_cutoff_on_a_second_ground_state(run, formula):
+def test_the_workchain_climbs_and_checks_the_cutoff_on_a_second_ground_state(run, formula, dear):
     node, (_, *calls) = run(lambda q: formula(q, 1e-3), qpoint_spacing=COARSE, max_concurrent=3, qpoints=[[0, 0, 0]])
     assert node.is_finished_ok and node.outputs.verdict["qmesh"] == [4, 4, 4]
     ground, *higher = [call for call in calls if call.settings["ecut"] == 6]
     assert [call.inputs["parents"]["ground_state"].pk for call in higher] == [ground.node.outputs.remote_folder.pk] * 2
-    asked = [tuple(call.parameters["qpoint"]) for call in calls if call.settings["ecut"] == 4]
+    asked = qpoints_of(*(call for call in calls if call.settings["ecut"] == 4))
     assert len(set(asked)) == len(asked) and node.outputs.verdict["cutoff"]["ecut"] == 6
 
 
-def test_a_failed_point_ends_the_workchain_with_its_cause(run):
+def test_cheap_points_share_a_job_that_is_the_same_for_any_search(run, formula):
+    climbed, (_, *calls) = run(lambda q: formula(q, 1e-3), qpoint_spacing=COARSE, qpoints=[[0, 0, 0]])
+    given, (_, mesh, probes) = run(lambda q: formula(q, 1e-3), qmesh=[4, 4, 4], qpoints=[[0, 0, 0]])
+    assert (len(qpoints_of(mesh)), len(qpoints_of(probes))) == (7, 3)
+    assert mesh.parameters in [call.parameters for call in calls]
+    found, expected = (node.outputs.tensors.get_array("dynamical_matrices") for node in (climbed, given))
+    assert found == pytest.approx(expected, abs=1e-12)
+    computed = given.outputs.summary["phonons"]["computed_qpoints"]
+    assert expected[1:] @ [1, 1j] == pytest.approx(np.array([formula(q, 1e-3) for q in computed[1:]]), abs=1e-12)
+
+
+def test_a_failed_point_ends_the_workchain_with_its_cause(run, dear):
     node, calls = run(lambda q: ExitCode(420, "no convergence"), max_concurrent=1)
     assert (node.exit_status, node.exit_message, len(calls)) == (420, "no convergence", 2)
 
 
 def test_a_check_of_stability_computes_the_small_mesh_alone(run, formula):
     node, calls = run(lambda q: formula(q, shift=-0.03), stability_only=True)
-    assert [call.parameters["qpoint"] for call in calls[1:]] == [[0, 0, 0.5], [0, 0.5, 0.5]]
+    assert qpoints_of(*calls) == [(0, 0, 0.5), (0, 0.5, 0.5)]
     assert "properties" not in calls[0].inputs
     assert "unstable" in node.outputs.scalars["quality"]
     assert phonon_lines(result_from_node(node))[-1] == "  One is UNSTABLE."
@@ -162,14 +187,15 @@ def test_a_killed_run_goes_on_with_the_points_that_it_had(profile, silicon, cli,
     words = ["phonons", to_structure(silicon).store().pk, "--qmesh", 3, 3, 3, *TINY]
     words += ["--qpoint", 0.1, 0, 0, "--json", tmp_path / "result.json"]
     with subprocess.Popen(["aiida-longwave", *map(str, words)], stderr=subprocess.PIPE, text=True) as first:
-        assert any("1 of its 4 irreducible" in line for line in first.stderr)
+        assert any("checking it against direct phonons" in line for line in first.stderr)
         first.send_signal(signal.SIGKILL)
     assert cli(*words).returncode == 0
     node = orm.load_node(json.loads((tmp_path / "result.json").read_text())["provenance"]["pk"])
     jobs = sorted(
         (x for x in node.called_descendants if x.process_label == "PhononCalculation"), key=lambda job: job.pk
     )
-    assert [job.base.caching.is_created_from_cache for job in jobs[:3]] == [True, True, False]
+    assert [job.base.caching.is_created_from_cache for job in jobs] == [True, False]
+    assert len(jobs[0].outputs.points) == 3
     assert node.outputs.bands.get_kpoints().tolist() == [[0.1, 0, 0]]
 
 

@@ -1,6 +1,7 @@
 """The self-consistent response to displacements at any wavevector q."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -27,19 +28,52 @@ _LARGEST_FIXED_Q = 0.2  # 1/bohr
 
 def phonon(
     context: Context,
-    qpoint: Sequence[float],
+    qpoint: Sequence[float] | None = None,
     displacements: Sequence[Any] | None = None,
     macroscopic_field: bool = True,
     fixed_basis: bool = False,
     loose: bool = False,
+    qpoints: Sequence[Sequence[float]] | None = None,
 ) -> StageResult:
     """`qpoint` is reduced. A displacement is an atom and a Cartesian direction; None asks for all.
 
     `fixed_basis` keeps the plane waves of k at k + q, which makes the result smooth in a small q.
     `loose` leaves the densities rougher, which the dynamical matrix hardly feels.
+    `qpoints` are several in place of `qpoint`. Their tensors are called `q_0000.density` and so on.
     """
+    solve = partial(_solve, context, displacements, macroscopic_field, fixed_basis, loose)
+    if qpoints is None:
+        return solve(_vector(qpoint, "qpoint"))
+    if qpoint is not None or not isinstance(qpoints, list | tuple) or not qpoints:
+        raise InputError(f"give one qpoint or a list of qpoints, not {qpoint!r} and {qpoints!r}")
+    return _one_after_another(context, solve, [_vector(each, "each of the qpoints") for each in qpoints])
+
+
+def _one_after_another(context: Context, solve: Callable[[Array], StageResult], qpoints: list[Array]) -> StageResult:
+    """A checkpoint has the tensors of the finished points, beside the work on the next."""
+    saved, counts = context.data.arrays, Counter({"iterations": 0, "hamiltonian_applications": 0})
+    tensors = {name: tensor for name, tensor in saved.items() if name.startswith("q_")}
+    for place, qpoint in enumerate(qpoints):
+        if f"q_{place:04}.density" not in tensors:
+            context.runtime.report(f"q-point {place + 1} of {len(qpoints)}")
+            found = solve(qpoint)
+            tensors |= {f"q_{place:04}.{name}": tensor for name, tensor in found.tensors.items()}
+            saved.update(tensors)
+            counts.update(found.diagnostics)
+    saved.clear()
+    return StageResult(tensors | {"qpoints": np.array(qpoints)}, dict(counts))
+
+
+def _solve(
+    context: Context,
+    displacements: Sequence[Any] | None,
+    macroscopic_field: bool,
+    fixed_basis: bool,
+    loose: bool,
+    qpoint: Array,
+) -> StageResult:
     model, ground, ecut = context.model, context.parents["ground_state"], context.model.settings.ecut
-    q = _vector(qpoint, "qpoint") @ model.given_crystal.reciprocal
+    q = qpoint @ model.given_crystal.reciprocal
     if fixed_basis and np.linalg.norm(q) > _LARGEST_FIXED_Q:
         raise InputError(f"a fixed basis needs a wavevector below {_LARGEST_FIXED_Q} per bohr")
     miller = model.sphere.miller if fixed_basis else miller_indices(model.crystal, density_radius(ecut), q)
