@@ -72,9 +72,8 @@ def density_mixer(
 
     def correction(residual: Array) -> Array:
         steps = residual * uniform.astype(residual.real.dtype)
-        steps[:, rows] = long_stars.reduce(
-            long_stars.expand(residual[:, rows], representation) @ inverse.T, representation
-        )
+        screened = long_stars.expand(residual[:, rows], representation) @ inverse.T
+        steps[:, rows] = long_stars.reduce(screened, representation)  # the samples lack the crystal's symmetry
         return min(model.settings.mixing / _WHOLE_STEP, 1) * steps
 
     metric = np.sqrt(stars.sizes * (1 + 5.5 / lengths[stars.leaders] ** 2))
