@@ -241,7 +241,10 @@ class PhononCalculation(StageCalculation):
 
     stage = "phonon"
     required_parents = ("ground_state",)
-    default_parameters = dict.fromkeys(("qpoint", "qpoints", "displacements")) | {
+    default_parameters = {
+        "qpoint": None,
+        "qpoints": None,
+        "displacements": None,
         "macroscopic_field": True,
         "loose": False,
     }

@@ -30,7 +30,7 @@ COMMANDS = {
 
 
 def _collect_seldom() -> None:
-    gc.set_threshold(100_000)  # importing AiiDA makes so many objects that the default would scan them for seconds
+    gc.set_threshold(100_000)  # imports make many objects, AiiDA so many that the default would scan for seconds
     atexit.register(gc.freeze)  # and once more at the exit
 
 

@@ -6,7 +6,7 @@ and Ritz's principle (J. G. Kirkwood, Phys. Z. 33, 57 (1932)). Between long wave
     χ₀ = −(2s/Ω) S F⁻¹ S,      S = Σ_m ⟨u_m|exp(−iG·r) Q exp(iG′·r)|u_m⟩,      F = ½ K·K′ Σ_m ⟨u_m|exp(i(G′ − G)·r)|u_m⟩
 
 It needs only the occupied states, and knows of bonds, tight shells and vacuum. A few k-points stand for all.
-The estimate only decides how many iterations are needed, never where they end.
+The estimate decides how many iterations are needed, and moves a result only within the tolerance.
 """
 
 from collections.abc import Callable
@@ -119,8 +119,7 @@ def _sums_over_bands(context: Context, occupied: Occupied, index: int, waves: Sp
 
     elements = runtime.gather(pairs, waves.miller - nearest)
     density = start.kernels(dtype).density(start.box.grid, padded[: -start.components], runtime.spread)
-    places = model.sphere.find((waves.miller[:, None] - waves.miller).reshape(-1, 3))
-    overlaps = np.append(model.sphere.from_grid(density), 0)[places].reshape(len(waves), -1)
+    overlaps = model.sphere.matrix(model.sphere.from_grid(density), waves.miller)
     return np.array([overlaps, elements.conj() @ elements.T], dtype)
 
 

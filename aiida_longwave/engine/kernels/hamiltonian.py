@@ -20,8 +20,7 @@ class LocalPotential:
 
     def matrix(self, miller: Array) -> Array:
         """V(G − G′) between a few plane waves."""
-        places = self._sphere.find((miller[:, None] - miller).reshape(-1, 3))
-        return np.append(self._coefficients, 0)[places].reshape(len(miller), -1).astype(self.dtype)
+        return self._sphere.matrix(self._coefficients, miller).astype(self.dtype)
 
 
 class Hamiltonian:

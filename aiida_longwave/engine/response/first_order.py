@@ -8,7 +8,6 @@ changes shrink, coarser grids will do for them. Densities and potentials are hel
 
 from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -95,9 +94,7 @@ class FirstOrder:
         settings, tolerance, grids = self._context.model.settings, self._tolerance, grids_for(1.0)
         local = grids.local
         symmetry = problem.group, problem.stars, problem.representation
-        occupied = Occupied(
-            problem.basis, problem.weights, lambda k: attrgetter("states", "shifted_states")(problem.bands(k))
-        )
+        occupied = Occupied(problem.basis, problem.weights, problem.occupied_states)
         mixer = density_mixer(self._context, occupied, problem.sphere, *symmetry, HISTORY, problem.average_overlaps)
         guess, residuals = saved["guess"].astype(local.dtype), []
         densities, missed, regridded = np.zeros_like(guess), 0, False

@@ -58,6 +58,11 @@ class LinearProblem:
     def representation(self) -> Array:
         return self.perturbations.representation(self.group)
 
+    def occupied_states(self, index: int) -> tuple[Array, Array]:
+        """At k and at k + q."""
+        bands = self.bands(index)
+        return bands.states, bands.shifted_states
+
     def from_wedge(self, wedge: Array) -> Array:
         return self.stars.expand(wedge, self.representation)
 

@@ -96,6 +96,11 @@ class Sphere:
         places = np.ravel_multi_index(tuple(map(np.subtract, miller.T, lowest)), table.shape, mode="clip")
         return table.ravel()[places]
 
+    def matrix(self, field: Array, miller: Array) -> Array:
+        """f(G − G′) between a few plane waves."""
+        places = self.find((miller[:, None] - miller).reshape(-1, 3))
+        return np.append(field, 0)[places].reshape(len(miller), -1)
+
     @cached_property
     def _table(self) -> tuple[Array, Array]:
         lowest, highest = np.array([(row.min() - 1, row.max() + 1) for row in self.miller.T]).T
